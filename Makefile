@@ -1,0 +1,41 @@
+# Every target sets up .venv itself, given python3 (3.11 or newer).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+DEVELOPMENT := '.[test,lint]'
+
+.PHONY: demo test lint benchmark clean
+
+demo: $(READY)
+	$(BIN)/resmooth demo
+
+test: $(READY)-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(READY)-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(READY)
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist benchmark-data
+
+# uv installs in seconds what takes pip minutes. pip steps in where only it is set up for a mirror.
+install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable $(1) \
+	|| $(BIN)/pip install --quiet --editable $(1)
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet uv
+
+$(READY): pyproject.toml | $(BIN)/uv
+	$(call install,.)
+	touch $@
+
+$(READY)-test: pyproject.toml | $(BIN)/uv
+	$(call install,$(DEVELOPMENT))
+	touch $(READY) $@

@@ -1,0 +1,55 @@
+"""Smooth a stored reanalysis with its own increments. `__all__` is the public surface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from resmooth.errors import InputError, ResmoothWarning
+from resmooth.version import __version__
+
+if TYPE_CHECKING:
+    from resmooth.description.convention import Convention
+    from resmooth.description.decay import Profile
+    from resmooth.description.source import Source
+    from resmooth.engine.inspection import Inspection, inspect
+    from resmooth.engine.run import run
+    from resmooth.engine.summary import Summary
+    from resmooth.job import Job
+    from resmooth.labelled.api import smooth
+
+__all__ = [
+    "Convention",
+    "InputError",
+    "Inspection",
+    "Job",
+    "Profile",
+    "ResmoothWarning",
+    "Source",
+    "Summary",
+    "__version__",
+    "inspect",
+    "run",
+    "smooth",
+]
+
+# Imported on first use, so that the command line starts without NumPy, dask or xarray.
+_HOMES = {
+    "Convention": "description.convention",
+    "Inspection": "engine.inspection",
+    "Job": "job",
+    "Profile": "description.decay",
+    "Source": "description.source",
+    "Summary": "engine.summary",
+    "inspect": "engine.inspection",
+    "run": "engine.run",
+    "smooth": "labelled.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'resmooth' has no attribute {name!r}")
+    return getattr(import_module(f"resmooth.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

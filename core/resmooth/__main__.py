@@ -1,0 +1,3 @@
+from resmooth.cli import main
+
+main()

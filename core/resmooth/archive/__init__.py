@@ -1,0 +1,1 @@
+"""From sources to an aligned series of cycles: discovery, time, conventions and decoding."""

@@ -1,0 +1,155 @@
+"""Opens each input once to note what planning needs: its header, times and grid fingerprints."""
+
+import hashlib
+import os
+import pickle
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from resmooth import limits, storage
+from resmooth.archive import coordinates
+from resmooth.archive.formats.container import Container, Header, Variable
+from resmooth.archive.formats.opening import is_zarr, open_container, reading
+from resmooth.errors import InputError
+from resmooth.progress import Progress
+
+_LABEL_BYTES = 16384
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Entry:
+    """One file or store. Entries share whatever is equal, so long series take little memory."""
+
+    path: str
+    label: str
+    is_zarr: bool
+    stamp: storage.Stamp
+    header: Header
+    small: dict[str, np.ndarray]
+    """Raw values of times, their bounds and scalar coordinates."""
+    fingerprints: tuple[tuple[str, int], ...]
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return self.header.variables
+
+    def open(self) -> Container:
+        with reading(self.label):
+            if not self.is_zarr and storage.stamp(self.path) != self.stamp:
+                raise InputError(
+                    self.label,
+                    "the file changed while resmooth was running",
+                    "Run again once nothing is writing to the archive",
+                )
+            return open_container(self.path, self.label, zarr=self.is_zarr)
+
+    @contextmanager
+    def opened(self) -> Iterator[Container]:
+        with closing(self.open()) as container, reading(self.label):
+            yield container
+
+
+class Catalogue:
+    def __init__(self, time_names: Collection[str], progress: Progress) -> None:
+        self.time_names, self.progress = set(time_names), progress
+        self.entries: dict[str, Entry] = {}
+        self._shared: dict[Any, Any] = {}
+        self._wanted: dict[int, tuple[list[Variable], list[Variable]]] = {}
+
+    def scan(self, paths: list[str], role: str) -> list[Entry]:
+        entries = []
+        for path in paths:
+            self.progress(f"Reading headers: {role}", len(entries), len(paths))
+            location = storage.absolute(path)
+            if location not in self.entries:
+                self.entries[location] = self._scan(location, storage.without_secrets(path))
+            entries.append(self.entries[location])
+        self.progress(f"Reading headers: {role}", len(paths), len(paths))
+        return entries
+
+    def _scan(self, path: str, label: str) -> Entry:
+        with reading(label):
+            if not storage.is_url(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+                raise InputError(label, "this is a broken link or no ordinary file", "Check it")
+            zarr = storage.is_folder(path) and is_zarr(path)
+            stamp = store_stamp(path) if zarr else storage.stamp(path)
+            with closing(open_container(path, label, zarr=zarr)) as container:
+                header = self._share_header(container.header())
+                small, gridded = self._worth_reading(header.variables, label)
+                values = {one.name: container.read(one) for one in small}
+                prints = tuple((one.name, container.fingerprint(one)) for one in gridded)
+        return Entry(path, label, zarr, stamp, header, values, self._share(prints, prints))
+
+    def _share(self, key: Any, value: Any) -> Any:
+        return self._shared.setdefault(key, value)
+
+    def _share_header(self, header: Header) -> Header:
+        variables = {
+            name: self._share(_digest([getattr(one, part.name) for part in fields(one)]), one)
+            for name, one in header.variables.items()
+        }
+        variables = self._share(tuple(variables.values()), variables)
+        attrs = {
+            key: self._share(value, value) if isinstance(value, str) else value
+            for key, value in header.attrs.items()
+        }
+        shared = Header(header.format, variables, header.unlimited, attrs)
+        return self._share((id(variables), header.unlimited, _digest(attrs)), shared)
+
+    def _worth_reading(
+        self, variables: dict[str, Variable], label: str
+    ) -> tuple[list[Variable], list[Variable]]:
+        if id(variables) in self._wanted:
+            return self._wanted[id(variables)]
+        names = {
+            n for n, one in variables.items() if n in self.time_names or coordinates.is_time(one)
+        }
+        along_time = coordinates.time_dims(variables).union(
+            *(variables[name].dims[:1] for name in names & self.time_names)
+        )
+        for one in variables.values():
+            if any(
+                n > limits.CYCLES
+                for d, n in zip(one.dims, one.shape, strict=True)
+                if d in along_time
+            ):
+                raise InputError(
+                    label,
+                    f"'{one.name}' has more than the limit of {limits.CYCLES:,} cycles",
+                    "Check that the file is sound, or split it",
+                )
+            names.update(
+                name
+                for name in coordinates.referred_to(one, ["coordinates"])
+                if name in variables and set(variables[name].dims) <= along_time
+            )
+        for name in list(names):
+            names.update(coordinates.referred_to(variables[name], coordinates.BOUNDS_ATTRIBUTES))
+        small = [one for name, one in variables.items() if name in names]
+        gridded = [
+            one
+            for name, one in variables.items()
+            if name not in names
+            and (
+                coordinates.locates_points(one)
+                or (coordinates.is_text(one) and one.nbytes <= _LABEL_BYTES)
+            )
+        ]
+        self._wanted[id(variables)] = small, gridded
+        return small, gridded
+
+
+def _digest(value: Any) -> bytes:
+    return hashlib.blake2b(pickle.dumps(value), digest_size=16).digest()
+
+
+def store_stamp(path: str) -> storage.Stamp:
+    digest, size = hashlib.blake2b(digest_size=16), 0
+    for name, stamp in storage.walk(path):
+        digest.update(f"{name} {stamp}".encode(errors="surrogateescape"))
+        size += stamp.size
+    return storage.Stamp(size, digest.hexdigest())

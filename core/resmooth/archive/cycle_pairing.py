@@ -1,0 +1,89 @@
+"""Moves a source's records onto the analysis times that they belong to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from resmooth.archive.clock import Ticks
+from resmooth.archive.series import Series
+from resmooth.archive.spacing import cadence
+from resmooth.errors import InputError
+
+
+def default_tolerance(analysis: Series, others: list[Series]) -> int:
+    """A hundredth of the shortest step, or the rounding of the stored times if that is more."""
+    steps = np.diff(analysis.ticks)
+    shortest = int(steps[steps > 0].min(initial=2**62))
+    rounding = max(one.resolution for one in (analysis, *others))
+    if shortest == 2**62:
+        return max(1000, round(rounding))
+    return round(min(max(shortest / 100, rounding), shortest / 2.5))
+
+
+def by_time(series: Series, analysis: Ticks, tolerance: int) -> Series:
+    after = np.searchsorted(analysis, series.ticks).clip(0, len(analysis) - 1)
+    before = (after - 1).clip(0)
+    distances = np.abs(analysis[[before, after]] - series.ticks)
+    nearest = analysis[np.where(distances[0] <= distances[1], before, after)]
+    return replace(series, ticks=np.where(distances.min(0) <= tolerance, nearest, series.ticks))
+
+
+def by_window(series: Series, analysis: Series, tolerance: int) -> Series:
+    """A window holds its start and not its end. Without bounds it is centred on the analysis."""
+    ticks = analysis.ticks
+    if analysis.bounds is not None and (np.diff(analysis.bounds) > 0).all():
+        starts, ends = analysis.bounds.T
+    else:
+        half = cadence(ticks) // 2 or 43_200_000_000
+        reach = np.diff(ticks) // 2
+        reach = np.where(reach > 1.5 * half, half, reach)
+        starts, ends = ticks - np.r_[half, reach], ticks + np.r_[reach, half]
+    exact = by_time(series, ticks, tolerance).ticks
+    late = series.ticks + round(min(tolerance, series.resolution + analysis.resolution))
+    window = (np.searchsorted(starts, late, side="right") - 1).clip(0)
+    inside = (starts[window] <= late) & (late < ends[window])
+    # Sources that are all stamped alike, at their windows' ends say, need no windows.
+    if np.isin(exact, ticks).all():
+        return replace(series, ticks=exact)
+    return replace(series, ticks=np.where(inside, ticks[window], series.ticks))
+
+
+def accumulated(series: Series, analysis: Ticks, inside: tuple[int, int], lenient: bool) -> Series:
+    """Group tendencies into windows centred on the cycles. Partial windows at the ends go."""
+    assert series.source.accumulate
+    window = round(series.span("accumulate", series.source.accumulate))
+    length = cadence(series.ticks) or window
+    terms = round(window / length)
+    if terms < 1 or abs(terms * length - window) > 0.02 * window:
+        raise InputError(
+            series.source.label,
+            f"records of '{series.name}' every {series.clock.length(length)} do not fill windows "
+            f"of {series.clock.length(window)}",
+            "Set the source's `accumulate` to the length of the assimilation cycle",
+        )
+    anchor = analysis[0] if cadence(analysis) > 0.75 * window else 0
+    centres = anchor + (series.ticks - anchor + window // 2) // window * window
+    ticks, firsts, counts = np.unique(centres, return_index=True, return_counts=True)
+    partial = counts != terms
+    partial[[0, -1]] &= counts[[0, -1]] > terms
+    if (
+        faults := np.flatnonzero(partial & (ticks >= inside[0]) & (ticks <= inside[1]))
+    ).size and not lenient:
+        at = faults[0]
+        raise InputError(
+            series.label(firsts[at]),
+            f"the window of cycle {series.clock.label(ticks[at])} has {counts[at]} of its {terms} "
+            f"records of '{series.name}'",
+            "Restore the rest, or give --allow-unpaired to treat that increment as zero",
+        )
+    whole = counts == terms
+    rows = firsts[whole, None] + np.arange(terms)
+    return replace(
+        series,
+        ticks=ticks[whole],
+        file=series.file[rows, 0],
+        record=series.record[rows, 0],
+        bounds=None,
+        record_length=window / terms,
+        origin=f"{series.origin}, summed over {series.source.accumulate}",
+    )

@@ -1,0 +1,86 @@
+"""A variable's decay, ready to give the gain for any steps and part of the grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from resmooth.archive.clock import Clock
+from resmooth.archive.grids import Grid
+from resmooth.description.decay import Kind, Profile, Setting
+from resmooth.errors import InputError, listing
+from resmooth.smoothing.gains import gains_from_gamma, gains_from_tau
+
+
+@dataclass(frozen=True, eq=False)
+class DecayRule:
+    kind: Kind
+    description: str
+    values: np.ndarray | None
+    """gamma, or tau in ticks, with an axis for time and each of the grid's. None for a field."""
+
+    def gains(self, values: np.ndarray, cycles: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        gains = (
+            gains_from_gamma(values, cycles)
+            if self.kind == "gamma"
+            else gains_from_tau(values, ticks)
+        )
+        return np.broadcast_to(gains, (len(cycles), *gains.shape[1:]))
+
+
+def stated_values(kind: Kind, setting: Setting, name: str, grid: Grid, clock: Clock) -> np.ndarray:
+    """A single value or a profile, shaped to broadcast over time and the grid."""
+    given = setting.values if isinstance(setting, Profile) else (setting,)
+    try:
+        values = np.array([clock.span(one) if kind == "tau" else one for one in given], float)  # type: ignore[arg-type]
+    except ValueError as error:
+        raise InputError(
+            "tau",
+            str(error),
+            "Give dated archives a duration with a unit, and numbered ones a bare number",
+        ) from None
+    shape = [1] * (1 + len(grid.axes))
+    if not isinstance(setting, Profile):
+        return values.reshape(shape)
+
+    along = [
+        axis
+        for axis in grid.axes
+        if (axis.dim == setting.along if setting.along else axis.role == "z")
+    ]
+    if not along and not setting.along and len(grid.axes) == 1:
+        along = list(grid.axes)
+    if len(along) != 1:
+        raise InputError(
+            kind,
+            f"'{name}' has no {repr(setting.along) if setting.along else 'single vertical'} dimension for the profile (it has {listing(grid.dims)})",
+            "Name the dimension with the profile's `along` key, or give this variable its own decay",
+        )
+    axis = along[0]
+    if setting.at is not None:
+        if axis.values is None or axis.values.dtype.kind != "f" or np.isnan(axis.values).any():
+            raise InputError(
+                kind,
+                f"'{axis.dim}' of '{name}' has no coordinate to place the profile on",
+                "Give one value per level",
+            )
+        order = np.argsort(setting.at)
+        at = np.array(setting.at)[order]
+        if (
+            len(at) > 1
+            and axis.size > 1
+            and (axis.values.max() <= at[0] or axis.values.min() >= at[-1])
+        ):
+            raise InputError(
+                kind,
+                f"the profile runs from {at[0]:g} to {at[-1]:g}, but '{axis.dim}' of '{name}' from {axis.values.min():g} to {axis.values.max():g}",
+                "Give its positions in the coordinate's own units and sign",
+            )
+        values = np.interp(axis.values, at, values[order])
+    elif len(values) != axis.size:
+        raise InputError(
+            kind,
+            f"the profile has {len(values)} values, and '{axis.dim}' of '{name}' has {axis.size} levels",
+            "Give one value per level, or position:value pairs such as 0:0.5,1000:0.8",
+        )
+    shape[1 + grid.dims.index(axis.dim)] = axis.size
+    return values.reshape(shape)

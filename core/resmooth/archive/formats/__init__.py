@@ -1,0 +1,1 @@
+"""Storage formats behind one interface: a header, small reads, and chunks of raw values."""

@@ -1,0 +1,62 @@
+"""Reads arrays that lie uncompressed in a file, with no library and no lock."""
+
+import math
+import os
+
+import numpy as np
+
+from resmooth import storage
+from resmooth.archive.formats.container import ChunkLoader, Shape, Variable, region
+
+
+class ByteRanges:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.descriptor = None if storage.is_url(path) else os.open(path, os.O_RDONLY)
+
+    def size(self) -> int:
+        if self.descriptor is None:
+            return storage.stamp(self.path).size
+        return os.fstat(self.descriptor).st_size
+
+    def read(self, start: int, size: int) -> np.ndarray:
+        if self.descriptor is None:
+            data = np.frombuffer(storage.read(self.path, start, size) or b"", np.uint8)
+            got = data.size
+        else:
+            data, got = np.empty(size, np.uint8), 0
+            while got < size and (
+                more := os.preadv(self.descriptor, [data[got:].data], start + got)
+            ):
+                got += more
+        if got != size:
+            raise EOFError("the file ends before its data does")
+        return data
+
+    def array(
+        self, start: int, dtype: np.dtype, shape: Shape, box: tuple[slice, ...], stride: int = 0
+    ) -> np.ndarray:
+        """A box of the C-ordered array at `start`, whose first axis may have a wider stride."""
+        strides = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]
+        if stride:
+            strides[0] = stride
+        counts = [part.stop - part.start for part in box]
+        if 0 in counts:
+            return np.empty(counts, dtype)
+        first = sum(part.start * step for part, step in zip(box, strides, strict=True))
+        span = sum((count - 1) * step for count, step in zip(counts, strides, strict=True))
+        data = self.read(start + first, span + dtype.itemsize)
+        return np.ndarray(counts, dtype, data, strides=strides)
+
+    def loader(
+        self, variable: Variable, start: int, dtype: np.dtype, stride: int = 0
+    ) -> ChunkLoader:
+        def load(index: Shape) -> np.ndarray:
+            values = self.array(start, dtype, variable.shape, region(variable, index), stride)
+            return np.ascontiguousarray(values)
+
+        return load
+
+    def close(self) -> None:
+        if self.descriptor is not None:
+            os.close(self.descriptor)

@@ -1,0 +1,183 @@
+"""NetCDF-4: metadata through the NetCDF library, and values as raw chunks through h5py."""
+
+import math
+import threading
+import zlib
+from typing import Any
+
+import h5py
+import numpy as np
+
+from resmooth import storage
+from resmooth.archive.formats.byte_ranges import ByteRanges
+from resmooth.archive.formats.container import (
+    GRANULE_BYTES,
+    ChunkLoader,
+    Container,
+    Header,
+    Shape,
+    Variable,
+    grow,
+    region,
+    slab,
+)
+from resmooth.netcdf_codec import NETCDF_LOCK, inflate, unshuffle
+
+_SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
+_COMPRESSORS = ("zlib", "szip", "zstd", "bzip2", "blosc")
+_TINY_CHUNK_BYTES = 8192
+
+
+class Netcdf4File(Container):
+    """Each of the three ways into the file is opened only if something needs it."""
+
+    def __init__(self, path: str, label: str) -> None:
+        super().__init__(path, label)
+        self._opening = threading.RLock()
+        self._netcdf: Any = None
+        self._hdf5: Any = None
+        self._ranges: ByteRanges | None = None
+        self._streams: list[Any] = []
+
+    def _stream(self) -> Any:
+        self._streams.append(
+            storage.filesystem(self.path).open(
+                self.path, block_size=1 << 18, cache_type="blockcache"
+            )
+        )
+        return self._streams[-1]
+
+    def _library(self) -> Any:
+        """The caller holds NETCDF_LOCK."""
+        if self._netcdf is None and storage.is_url(self.path):
+            from h5netcdf import legacyapi
+
+            self._netcdf = legacyapi.Dataset(self._stream(), "r", decode_vlen_strings=True)
+        elif self._netcdf is None:
+            import netCDF4
+
+            self._netcdf = netCDF4.Dataset(self.path, "r")
+            self._netcdf.set_auto_maskandscale(False)
+            self._netcdf.set_auto_chartostring(False)
+        return self._netcdf
+
+    def _dataset(self, name: str) -> Any:
+        with self._opening:
+            if self._hdf5 is None and storage.is_url(self.path):
+                self._hdf5 = h5py.File(self._stream(), "r").id
+            elif self._hdf5 is None:
+                self._hdf5 = h5py.h5f.open(
+                    self.path.encode(errors="surrogateescape"), h5py.h5f.ACC_RDONLY
+                )
+            # NetCDF renames a variable that shares a dimension's name without being its coordinate.
+            hidden = f"_nc4_non_coord_{name}".encode()
+            return h5py.h5d.open(
+                self._hdf5, hidden if self._hdf5.links.exists(hidden) else name.encode()
+            )
+
+    def header(self) -> Header:
+        with NETCDF_LOCK:
+            file = self._library()
+            sizes = {name: len(dim) for name, dim in file.dimensions.items()}
+            return Header(
+                "NetCDF-4",
+                {name: _variable(name, stored, sizes) for name, stored in file.variables.items()},
+                frozenset(name for name, dim in file.dimensions.items() if dim.isunlimited()),
+                _attributes(file),
+            )
+
+    def _through_library(self, variable: Variable, box: Any) -> np.ndarray:
+        with NETCDF_LOCK:
+            return np.asarray(self._library().variables[variable.name][box])
+
+    def _read(self, variable: Variable) -> np.ndarray:
+        if variable.shape and variable.shape[0] > 4096 and variable.chunks:
+            # HDF5 needs kilobytes of memory for every chunk that one read touches.
+            step = 4096 * variable.chunks[0]
+            firsts = range(0, variable.shape[0], step)
+            return np.concatenate(
+                [self._through_library(variable, slice(first, first + step)) for first in firsts]
+            )
+        return self._through_library(variable, ...)
+
+    def fingerprint(self, variable: Variable) -> int:
+        if not variable.compressed or variable.nbytes < 65536:
+            return super().fingerprint(variable)
+        dataset, total = self._dataset(variable.name), 0
+        for number in range(dataset.get_num_chunks()):
+            corner = dataset.get_chunk_info(number).chunk_offset
+            total = zlib.crc32(dataset.read_direct_chunk(corner)[1], total)
+        return total
+
+    def loader(self, variable: Variable) -> ChunkLoader:
+        dataset = self._dataset(variable.name)
+        layout = dataset.get_create_plist()
+        filters = [layout.get_filter(number)[0] for number in range(layout.get_nfilters())]
+        if dataset.shape == variable.shape:
+            plain_filters = filters in ([], [_SHUFFLE], [_DEFLATE], [_SHUFFLE, _DEFLATE])
+            if variable.chunks == variable.granule and plain_filters:
+                return _raw_chunks(dataset, variable.granule, filters)
+            if layout.get_layout() == h5py.h5d.CONTIGUOUS and not layout.get_external_count():
+                if (start := dataset.get_offset()) is None:
+                    return lambda index: None
+                with self._opening:
+                    self._ranges = self._ranges or ByteRanges(self.path)
+                return self._ranges.loader(variable, start, dataset.dtype)
+        return lambda index: self._through_library(variable, region(variable, index))
+
+    def close(self) -> None:
+        if self._netcdf is not None:
+            with NETCDF_LOCK:
+                self._netcdf.close()
+        if self._hdf5 is not None:
+            h5py.File(self._hdf5).close()
+        for handle in (self._ranges, *self._streams):
+            if handle is not None:
+                handle.close()
+
+
+def _attributes(owner: Any) -> dict[str, Any]:
+    return {name: owner.getncattr(name) for name in owner.ncattrs()}
+
+
+def _variable(name: str, stored: Any, sizes: dict[str, int]) -> Variable:
+    dims = tuple(stored.dimensions)
+    shape = tuple(sizes[dim] for dim in dims)
+    dtype = stored.dtype.newbyteorder("=") if isinstance(stored.dtype, np.dtype) else np.dtype("O")
+    chunking = stored.chunking()
+    if isinstance(chunking, str) or not chunking:
+        return Variable(name, dims, shape, dtype, _attributes(stored), slab(shape, dtype.itemsize))
+    chunks = granule = tuple(int(size) for size in chunking)
+    chunk_bytes = math.prod(chunks) * dtype.itemsize
+    if chunk_bytes < _TINY_CHUNK_BYTES and math.prod(shape) > 16 * math.prod(chunks):
+        # The library loops over tiny chunks faster than Python can.
+        granule = grow(chunks, shape, min(GRANULE_BYTES, 2048 * chunk_bytes) // dtype.itemsize)
+    filters = stored.filters() or {}
+    compressed = any(filters.get(kind) for kind in _COMPRESSORS)
+    return Variable(name, dims, shape, dtype, _attributes(stored), granule, chunks, compressed)
+
+
+def _raw_chunks(dataset: Any, chunks: Shape, filters: list[int]) -> ChunkLoader:
+    dtype = dataset.dtype
+    size = math.prod(chunks) * dtype.itemsize
+
+    def load(index: Shape) -> np.ndarray | None:
+        corner = tuple(i * step for i, step in zip(index, chunks, strict=True))
+        try:
+            if not filters:
+                values = np.empty(size, np.uint8)
+                if len(dataset.read_direct_chunk(corner, out=values)[1]) != size:
+                    raise EOFError("the chunk is shorter than its shape implies")
+                return values.view(dtype).reshape(chunks)
+            skipped, raw = dataset.read_direct_chunk(corner)
+        except (RuntimeError, OSError, ValueError, MemoryError):
+            if dataset.get_chunk_info_by_coord(corner).byte_offset is None:
+                return None
+            raise
+        applied = [kind for number, kind in enumerate(filters) if not skipped >> number & 1]
+        data = inflate(raw, size) if _DEFLATE in applied else np.frombuffer(raw, np.uint8)
+        if _SHUFFLE in applied:
+            data = unshuffle(data, dtype.itemsize)
+        return data.view(dtype).reshape(chunks)
+
+    return load

@@ -1,0 +1,144 @@
+"""Reads the grid that a field lies on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from resmooth.archive import coordinates
+from resmooth.archive.catalogue import Entry
+from resmooth.archive.decoding import Decoder, as_strings
+from resmooth.archive.formats.container import Container, Shape, Variable
+from resmooth.errors import InputError, listing
+
+_COMPARED_PER_AXIS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    dim: str
+    size: int
+    role: str | None
+    values: np.ndarray | None = None
+    units: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    axes: tuple[Axis, ...]
+    positions: tuple[np.ndarray, np.ndarray] | None = None
+    """Latitude and longitude, with a dimension (perhaps of length 1) for each axis."""
+    attached: bool = True
+    """False where the positions are the file's, and may be those of a staggered neighbour."""
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.dim for axis in self.axes)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(axis.size for axis in self.axes)
+
+    def describe(self) -> str:
+        return f"({', '.join(f'{axis.dim}: {axis.size}' for axis in self.axes)})"
+
+
+def read_values(container: Container, variable: Variable) -> np.ndarray:
+    raw = container.read(variable)
+    if coordinates.is_text(variable):
+        return as_strings(raw)
+    return Decoder.for_time(variable).decode(np.atleast_1d(raw), owned=True)[0]
+
+
+def read_grid(
+    entry: Entry,
+    field: Variable,
+    time_dim: str | None,
+    fixed: dict[str, int],
+    records: np.ndarray,
+    name_cycle: Callable[[int], str],
+) -> Grid:
+    """The grid at the first of `records`. Refused if it differs at a later one."""
+    with entry.opened() as container:
+        axes = []
+        for dim, size in zip(field.dims, field.shape, strict=True):
+            if dim == time_dim or dim in fixed:
+                continue
+            role, coordinate = (
+                coordinates.axis_of(dim, entry.variables),
+                coordinates.coordinate_of(dim, entry.variables),
+            )
+            if coordinate is None:
+                axes.append(Axis(dim, size, role))
+            else:
+                axes.append(
+                    Axis(
+                        dim,
+                        size,
+                        role,
+                        read_values(container, coordinate),
+                        coordinate.text("units"),
+                    )
+                )
+        pair = coordinates.latitude_and_longitude(field, entry.variables)
+        stored = [read_values(container, one) for one in pair]
+    if not pair:
+        return Grid(tuple(axes))
+
+    def positions_at(record: int) -> tuple[np.ndarray, np.ndarray]:
+        at = fixed | ({time_dim: record} if time_dim else {})
+        placed = []
+        for one, values in zip(pair, stored, strict=True):
+            values = values[tuple(at.get(dim, slice(None)) for dim in one.dims)]
+            left = [dim for dim in one.dims if dim not in at]
+            values = np.transpose(
+                values, [left.index(axis.dim) for axis in axes if axis.dim in left]
+            )
+            placed.append(values.reshape([axis.size if axis.dim in left else 1 for axis in axes]))
+        return placed[0], placed[1]
+
+    first = positions_at(records[0])
+    for record in records[1:] if any(time_dim in one.dims for one in pair) else ():
+        if (cells := displacement(first, positions_at(record))) > SAME_PLACE:
+            raise InputError(
+                entry.label,
+                f"the grid of '{field.name}' moves: by cycle {name_cycle(record)}, "
+                f"{listing(one.name for one in pair)} have shifted by {cells:.2g} cells",
+                "Smoothing pairs points by index, so put the fields on a fixed grid first, or use "
+                "--start and --end for a period in which the grid stands still",
+            )
+    named = {*coordinates.referred_to(field, ["coordinates"]), *field.dims}
+    return Grid(tuple(axes), first, all(one.name in named for one in pair))
+
+
+SAME_PLACE = 0.1
+"""The part of a cell by which rounding may move a point."""
+
+
+def displacement(ours: tuple[np.ndarray, ...], theirs: tuple[np.ndarray, ...]) -> float:
+    """The largest distance between matching points, in cells, on a sample of a large grid."""
+    full = np.broadcast_arrays(*ours, *theirs)
+    strides = [-(-size // _COMPARED_PER_AXIS) for size in full[0].shape]
+    sample = [values[tuple(slice(None, None, stride) for stride in strides)] for values in full]
+    here, there = _on_sphere(*sample[:2]), _on_sphere(*sample[2:])
+    cell = np.full(here.shape[1:], np.radians(3e-4))  # Above float32's rounding of a longitude.
+    for axis, stride in enumerate(strides):
+        if cell.shape[axis] > 1:
+            steps = np.linalg.norm(np.diff(here, axis=axis + 1), axis=0) / stride
+            before, after = (np.take(steps, [end], axis) for end in (0, -1))
+            cell = np.fmax(
+                cell,
+                np.fmin(
+                    np.concatenate([before, steps], axis), np.concatenate([steps, after], axis)
+                ),
+            )
+            cell = np.fmax(cell, np.nanmedian(steps) if np.isfinite(steps).any() else 0)
+    return float(np.fmax.reduce(np.linalg.norm(here - there, axis=0) / cell, None, initial=0))
+
+
+def _on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    # NEMO leaves 0 or -1 in both where a subdomain was all land and never computed.
+    unwritten = (latitude == longitude) & np.isin(latitude, (0, -1)) | ~(np.abs(latitude) <= 90.001)
+    phi = np.radians(np.where(unwritten, np.nan, latitude), dtype=float)
+    lam = np.radians(np.where(np.isfinite(longitude), longitude, np.nan), dtype=float)
+    return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])

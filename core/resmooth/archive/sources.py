@@ -1,0 +1,179 @@
+"""A job's sources as lists of scanned files, with their convention's defaults filled in."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+
+from resmooth import storage
+from resmooth.archive import conventions, coordinates
+from resmooth.archive.catalogue import Catalogue, Entry
+from resmooth.archive.discovery import discover
+from resmooth.archive.formats.container import Variable
+from resmooth.archive.grids import read_values
+from resmooth.description.convention import Convention
+from resmooth.description.quantities import as_number
+from resmooth.description.source import Source
+from resmooth.errors import InputError, counted, listing
+from resmooth.job import Job
+from resmooth.progress import Progress
+
+
+@dataclass(frozen=True)
+class Files:
+    source: Source
+    entries: list[Entry]
+
+    @cached_property
+    def layouts(self) -> list[dict[str, Variable]]:
+        """The distinct sets of variables among the files."""
+        return list({id(entry.variables): entry.variables for entry in self.entries}.values())
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        return {name: one for layout in self.layouts for name, one in layout.items()}
+
+    @cached_property
+    def dims(self) -> set[str]:
+        return {dim for one in self.variables.values() for dim in one.dims}
+
+    def holding(self, name: str) -> list[Entry]:
+        return [entry for entry in self.entries if name in entry.variables]
+
+    def same_data_as(self, other: "Files") -> bool:
+        ours, theirs = self.source, other.source
+        if (ours.record, ours.select) != (theirs.record, theirs.select):
+            return False
+        paths = {storage.real(entry.path) for entry in self.entries}
+        return any(storage.real(entry.path) in paths for entry in other.entries)
+
+    def selections(self, name: str) -> list[dict[str, int]]:
+        """For each file that holds the variable, the position of every selected entry."""
+        known: dict[object, dict[str, int]] = {}
+        selections = []
+        for entry in self.holding(name):
+            key = (entry.variables[name].dims, entry.variables[name].shape, entry.fingerprints)
+            if key not in known:
+                known[key] = {
+                    dim: _position(entry, entry.variables[name], dim, wanted)
+                    for dim, wanted in self.source.select.items()
+                    if dim in entry.variables[name].dims
+                }
+            selections.append(known[key])
+        return selections
+
+
+def _position(entry: Entry, field: Variable, dim: str, wanted: int | str) -> int:
+    size = field.shape[field.dims.index(dim)]
+    if isinstance(wanted, int):
+        if -size <= wanted < size:
+            return wanted % size
+        known = f"positions 0 to {size - 1}; a label goes in quotes"
+    else:
+        labels: list[object] = []
+        with entry.opened() as container:
+            for one in entry.variables.values():
+                if one.dims[:1] == (dim,) and (coordinates.is_text(one) or one.name == dim):
+                    values = read_values(container, one)
+                    if values.ndim != 1:
+                        continue
+                    key = wanted if values.dtype.kind == "O" else as_number(wanted)
+                    if len(found := (values == key).nonzero()[0]) == 1:
+                        return int(found[0])
+                    labels = [*values, *labels] if values.dtype.kind == "O" else [*labels, *values]
+        known = f"labels {listing(labels)}"
+    raise InputError(
+        entry.label,
+        f"'{field.name}' has no {dim} {wanted!r} (it has {known})",
+        "Correct the source's `select`",
+    )
+
+
+class Sources:
+    def __init__(self, job: Job, progress: Progress) -> None:
+        given = job.sources()
+        self.notes: list[str] = []
+        decay = job.gamma if job.gamma is not None else job.tau
+        settings = decay.values() if isinstance(decay, dict) else [decay]
+        every = [*given.values(), *(one for one in settings if isinstance(one, Source))]
+        times = [one.time for one in every if one.time]
+        if isinstance(job.convention, Convention):
+            own = job.convention
+            readings = (own.analysis, own.increments, own.forecast)
+            times += [*own.times, *(one.time for one in readings if one.time)]
+        self.catalogue = Catalogue({spec.variable for spec in times if spec.variable}, progress)
+
+        paths = {role: discover(source) for role, source in given.items()}
+        if job.convention is None or job.convention == "auto":
+            main = [role for role in ("increments", "forecast", "analysis") if role in paths]
+            samples = [path for role in main for path in (paths[role][0], paths[role][-1])]
+            self.convention = conventions.recognise(self.catalogue.scan(samples, "samples"))
+        elif isinstance(job.convention, str):
+            self.convention = conventions.named(job.convention)
+        else:
+            self.convention = job.convention
+        self.by_role = {role: self.load(role, given[role], paths[role]) for role in given}
+        self._split_shared_files()
+
+    def load(self, role: str, source: Source, paths: list[str]) -> Files:
+        skip = self.convention.skip_files
+        kept = [path for path in paths if not conventions.matches([os.path.basename(path)], skip)]
+        if 0 < len(kept) < len(paths):
+            skipped = counted(len(paths) - len(kept), "file")
+            self.notes.append(f"{role}: skipped {skipped} matching {listing(skip)}")
+        files = Files(source, self.catalogue.scan(kept or paths, role))
+        if unknown := [dim for dim in source.select if dim not in files.dims]:
+            raise InputError(
+                files.entries[0].label,
+                f"there is no dimension '{unknown[0]}' to select from",
+                f"Use one of {listing(sorted(files.dims))}",
+            )
+        if role not in ("analysis", "increments", "forecast"):
+            return files
+        defaults = getattr(self.convention, role)
+        select = {dim: at for dim, at in defaults.select.items() if dim in files.dims}
+        source = source.with_defaults(defaults).model_copy(
+            update={"select": select | source.select}
+        )
+        return Files(source, files.entries)
+
+    def _split_shared_files(self) -> None:
+        pair = [self.by_role.get(role) for role in ("analysis", "forecast")]
+        records = self.convention.records
+        if records and pair[0] and pair[1] and pair[0].same_data_as(pair[1]):
+            for role, record in zip(("analysis", "forecast"), records, strict=True):
+                files = self.by_role[role]
+                if files.source.record is None:
+                    source = files.source.model_copy(update={"record": record})
+                    self.by_role[role] = Files(source, files.entries)
+
+    def stored_spread(self, role: str, name: str) -> tuple[Files, str] | None:
+        """Where the convention says that the uncertainty of a mean is, if it is there."""
+        spread, files = self.convention.spread, self.by_role[role]
+        if spread is None:
+            return None
+        source = files.source.model_copy(update={"units": None})
+        if spread.select and set(spread.select) <= set(files.variables[name].dims):
+            mean = getattr(self.convention, role).select
+            if any(source.select.get(dim) != mean.get(dim) for dim in spread.select):
+                return None
+            source = source.model_copy(update={"select": source.select | spread.select})
+            return Files(source, files.entries), name
+        if spread.rename and (other := _swap(name, *spread.rename)) in files.variables:
+            return Files(source, files.entries), str(other)
+        if spread.file:
+            paths = [
+                os.path.join(os.path.dirname(entry.label), sibling)
+                for entry in files.holding(name)
+                if (sibling := _swap(os.path.basename(entry.label), *spread.file))
+            ]
+            paths = [path for path in paths if storage.exists(storage.absolute(path))]
+            if paths:
+                source = source.model_copy(update={"path": tuple(paths)})
+                siblings = Files(source, self.catalogue.scan(paths, f"{role} spread"))
+                return (siblings, name) if name in siblings.variables else None
+        return None
+
+
+def _swap(text: str, old: str, new: str) -> str | None:
+    head, found, tail = text.rpartition(old)
+    return head + new + tail if found else None

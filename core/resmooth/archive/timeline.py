@@ -1,0 +1,251 @@
+"""Lays every source's records along one series of steps, and refuses what does not line up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from resmooth.archive import cycle_pairing
+from resmooth.archive.clock import Clock, Ticks
+from resmooth.archive.period import period
+from resmooth.archive.series import Series, require_same_clock
+from resmooth.archive.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
+from resmooth.errors import InputError, counted, listing
+from resmooth.job import Job
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Steps are the analysis times, and the times of any increments that lie between them."""
+
+    clock: Clock
+    ticks: Ticks
+    is_output: NDArray[np.bool_]
+    is_cycle: NDArray[np.bool_]
+    cycles_to_next: NDArray[np.float64]
+    ticks_to_next: NDArray[np.float64]
+    cadence: int
+    tolerance: int
+    paired_by: str
+
+    def label(self, step: int) -> str:
+        return self.clock.label(self.ticks[step])
+
+
+class Aligner:
+    """`fields` holds each variable's series by role; they are replaced by their aligned parts."""
+
+    def __init__(self, job: Job, fields: list[dict[str, Series]], pair: str | None) -> None:
+        self.job, self.fields, self.pair = job, fields, job.pair or pair
+        self.main = "increments" if job.increments else "forecast"
+        self.analysis = fields[0]["analysis"]
+        self.clock = self.analysis.clock
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.paired_by = "time"
+        every = [series for field in fields for series in field.values()]
+        for series in every:
+            earliest = min(series.ticks[0], self.analysis.ticks[0])
+            require_same_clock(
+                series.name,
+                series.label(0),
+                series.clock,
+                self.analysis.label(0),
+                self.clock,
+                earliest,
+            )
+        self.rounding = self.tolerance = cycle_pairing.default_tolerance(self.analysis, every)
+        if job.tolerance:
+            self.tolerance = round(self.analysis.span("tolerance", job.tolerance))
+        self.period = period(self.analysis, job.start, job.end, self.rounding)
+
+    def timeline(self) -> Timeline:
+        self._pair()
+        stored = np.unique(np.concatenate([field[self.main].ticks for field in self.fields]))
+        unused = np.setdiff1d(self.analysis.ticks, stored)
+        sparse = len(unused) > 1 and cadence(stored) >= HOLE * cadence(self.analysis.ticks)
+        for field in self.fields:
+            for role, series in field.items():
+                field[role] = series.take(
+                    (series.ticks >= self.period[0]) & (series.ticks <= self.period[1])
+                )
+                self._refuse_repeats(field[role])
+        self.analysis = self.fields[0]["analysis"]
+        outputs = self.analysis.ticks
+        for field in self.fields[1:]:
+            self._require_same_times(field["analysis"])
+
+        present = np.unique(np.concatenate([field[self.main].ticks for field in self.fields]))
+        between = np.setdiff1d(present, outputs) if self.main == "increments" else outputs[:0]
+        ticks = np.union1d(outputs, between[between > outputs[0]])
+        cycles = present if sparse else ticks
+        step = cadence(stored) if sparse else cadence(ticks)
+        for field in self.fields:
+            if sparse:
+                self._check_sparse(field[self.main], step)
+            for role, series in field.items():
+                if role != "analysis":
+                    self._check_paired(role, series, np.intersect1d(cycles, outputs), ticks, sparse)
+        fractions = self._spacing(ticks)
+        if sparse:
+            self.notes.append(
+                f"analyses come more often than increments: a cycle lasts {self.clock.length(step)}"
+            )
+            fractions = np.diff(cycle_numbers(ticks, stored, step))
+        return Timeline(
+            self.clock,
+            ticks,
+            np.isin(ticks, outputs),
+            np.isin(ticks, cycles),
+            np.r_[fractions, 1.0],
+            np.r_[np.diff(ticks), max(step, 1)].astype(float),
+            step,
+            self.tolerance,
+            self.paired_by,
+        )
+
+    def _pair(self) -> None:
+        ticks, first = self.analysis.ticks, self.analysis.entries[self.analysis.file[0, 0]]
+        is_mean = "time: mean" in first.variables[self.analysis.name].text("cell_methods")
+        has_windows = self.analysis.bounds is not None or is_mean
+        for field in self.fields:
+            for role, series in field.items():
+                if series.source.accumulate and role == "increments":
+                    self._refuse_repeats(series)
+                    series = cycle_pairing.accumulated(
+                        series, ticks, self.period, self.job.allow_unpaired
+                    )
+                paired = cycle_pairing.by_time(
+                    series, ticks, self.rounding if role == "analysis" else self.tolerance
+                )
+                nothing_paired = not np.isin(paired.ticks, ticks).any()
+                if role != "analysis" and (
+                    self.pair == "window" or (not self.pair and has_windows and nothing_paired)
+                ):
+                    windowed = cycle_pairing.by_window(series, self.analysis, self.tolerance)
+                    if not np.array_equal(windowed.ticks, paired.ticks):
+                        paired, self.paired_by = windowed, "window"
+                field[role] = paired
+
+    def _refuse_repeats(self, series: Series) -> None:
+        if not (repeats := np.flatnonzero(np.diff(series.ticks) == 0)).size:
+            return
+        row = repeats[0]
+        here, there = series.label(row), series.label(row + 1)
+        place = (
+            f"here and in {there}"
+            if here != there
+            else f"as records {series.record[row, 0]} and {series.record[row + 1, 0]}"
+        )
+        remedy = "Narrow the glob or remove one; a source's `record` key takes one record of each file, and `time` says where the time is"
+        if self.paired_by == "window" or self.job.tolerance:
+            remedy += ". If their times differ, pair more strictly (--pair time, --tolerance)"
+        raise InputError(
+            here,
+            f"cycle {self.clock.label(series.ticks[row])} of '{series.name}' occurs twice, {place} (time from {series.origin})",
+            remedy,
+        )
+
+    def _require_same_times(self, other: Series) -> None:
+        for has, lacks in ((self.analysis, other), (other, self.analysis)):
+            if (rows := np.flatnonzero(~np.isin(has.ticks, lacks.ticks))).size:
+                raise InputError(
+                    has.label(rows[0]),
+                    f"the analysis has '{has.name}' at cycle {self.clock.label(has.ticks[rows[0]])} but not '{lacks.name}'",
+                    "Restore the missing field, or smooth the variables in separate runs",
+                )
+
+    def _check_paired(
+        self, role: str, series: Series, needed: Ticks, steps: Ticks, sparse: bool
+    ) -> None:
+        outputs, kind = self.analysis.ticks, role.replace("_", " ")
+        lacking = np.setdiff1d(needed, series.ticks)
+        if series.record_length and not self.job.iau:
+            lacking = lacking[
+                lacking != outputs[0]
+            ]  # Its window starts before the archive, and is never used.
+        surplus = ~np.isin(series.ticks, outputs if role == self.main else steps)
+        if sparse and role == "increments":
+            reach = cadence(outputs) - self.rounding
+            surplus = (series.ticks <= outputs[0] - reach) | (series.ticks >= outputs[-1] + reach)
+        extra = np.flatnonzero(surplus)
+        if self.job.allow_unpaired and len(extra) < len(series.ticks):
+            if lacking.size:
+                self.warnings.append(
+                    f"'{series.name}' of the {kind} is absent at {self._some(lacking)}; they add nothing to earlier times"
+                )
+            if extra.size:
+                fate = (
+                    "they enter at their own times" if role == "increments" else "they are not used"
+                )
+                self.warnings.append(
+                    f"'{series.name}' of the {kind} has no analysis at {self._some(series.ticks[extra])}; {fate}"
+                )
+            return
+        remedy = "Restore it, choose a period with --start and --end, or give --allow-unpaired to go on without it"
+        if len(extra) == len(series.ticks) or (lacking.size and extra.size):
+            remedy = (
+                "If the sources stamp their times differently, use --pair window, --tolerance or a source's `offset`. "
+                + (
+                    remedy
+                    if len(extra) < len(series.ticks)
+                    else "Otherwise check that they cover the same period"
+                )
+            )
+        if lacking.size:
+            row = int(np.searchsorted(outputs, lacking[0]))
+            nearest = (
+                f"; the nearest is {self.clock.label(series.ticks[np.abs(series.ticks - lacking[0]).argmin()])}"
+                if series.ticks.size
+                else ""
+            )
+            raise InputError(
+                self.analysis.label(row),
+                f"cycle {self.clock.label(lacking[0])} is not in the {kind} ('{series.name}' in {series.source.label}{nearest}; {len(lacking):,} lacking in all)",
+                remedy,
+            )
+        if extra.size:
+            raise InputError(
+                series.label(extra[0]),
+                f"cycle {self.clock.label(series.ticks[extra[0]])} of '{series.name}' has no analysis in {self.analysis.source.label} ({len(extra):,} in all)",
+                remedy,
+            )
+
+    def _check_sparse(self, series: Series, step: int) -> None:
+        """Increments that are rarer than the analyses must still be regular, from end to end."""
+        outputs, slack = self.analysis.ticks, self.rounding + step // 1000
+        edges = np.r_[outputs[0] - step // 2 - slack, series.ticks, outputs[-1] + step // 2 + slack]
+        lengths = np.diff(edges)
+        faults = lengths >= HOLE * step
+        faults[1:-1] |= lengths[1:-1] < 0.75 * step
+        if not faults.any():
+            return
+        at = int(faults.argmax())
+        span = f"{self.clock.label(max(edges[at], outputs[0]))} and {self.clock.label(min(edges[at + 1], outputs[-1]))}"
+        cause = f"'{series.name}' comes every {self.clock.length(step)} and the analyses more often, but that rhythm breaks between {span}"
+        if not (self.job.allow_unpaired or self.job.allow_gaps):
+            raise InputError(
+                series.source.label,
+                cause,
+                "Restore the missing cycles, or give --allow-unpaired to go on without them",
+            )
+        self.warnings.append(f"{cause}; absent increments count as zero")
+
+    def _spacing(self, ticks: Ticks) -> NDArray[np.float64]:
+        """Cycles from each step to the next, if every step is a cycle."""
+        analysis = self.analysis
+        holes = check_holes(
+            analysis.ticks,
+            self.clock,
+            self.rounding,
+            with_gamma=self.job.gamma is not None,
+            allow_gaps=self.job.allow_gaps,
+            name=analysis.name,
+            where=analysis.label,
+            warn=self.warnings.append,
+        )
+        return cycles_between(ticks, holes)
+
+    def _some(self, ticks: Ticks) -> str:
+        more = f" and {len(ticks) - 3:,} more" if len(ticks) > 3 else ""
+        return f"{counted(len(ticks), 'cycle')} ({listing(map(self.clock.label, ticks[:3]))}{more})"

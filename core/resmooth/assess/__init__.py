@@ -1,0 +1,1 @@
+"""Scores and demonstrations, built on the engine."""

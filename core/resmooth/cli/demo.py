@@ -1,0 +1,35 @@
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from resmooth.cli import terminal
+from resmooth.cli.job_options import JsonFlag
+from resmooth.cli.smooth import print_summary
+
+
+def demo(
+    folder: Annotated[Path, typer.Argument(help="Where its files go.")] = Path("resmooth-demo"),
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a small ocean reanalysis with a Kalman filter, smooth it, and score both."""
+    with terminal.reporting_errors():
+        from resmooth.assess.demo import run_demo
+
+        with terminal.showing_progress() as progress:
+            result = run_demo(folder, progress)
+    terminal.warn(result.summary.warnings)
+    command = shlex.join(["resmooth", "smooth", *result.arguments])
+    if as_json:
+        terminal.print_json(
+            {"scores": result.scores, "command": command, "summary": result.summary.to_dict()}
+        )
+        return
+    print(f"Ran a Kalman filter on a small ocean, and wrote its archive to {folder}/\n")
+    print_summary(result.summary)
+    print(f"\n{'RMSE against the truth (K)':<28}{'filter':>8}{'smoother':>10}{'reduction':>11}")
+    for level, scores in result.scores.items():
+        filtered, smoothed = scores["filter"], scores["smoother"]
+        print(f"  {level:<26}{filtered:>8.4f}{smoothed:>10.4f}{1 - smoothed / filtered:>11.1%}")
+    print(f"\nTo repeat the smoothing:\n  {command}")

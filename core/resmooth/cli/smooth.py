@@ -1,0 +1,61 @@
+from typing import TYPE_CHECKING, Any
+
+from resmooth.cli import terminal
+from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
+from resmooth.errors import counted
+
+if TYPE_CHECKING:
+    from resmooth.engine.summary import Summary
+
+
+@takes_job_options
+def smooth(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) -> None:
+    """Smooth an archive, and write the result.
+
+    \b
+    resmooth smooth --analysis 'an/*.nc' --increments 'inc/*.nc' --gamma 0.7 --output smoothed/
+    resmooth smooth --analysis Posterior_Diag.nc --forecast Prior_Diag.nc --gamma 0.7 --output s.nc
+    resmooth smooth --analysis 'T/*.nc#thetao,so' --increments 'assim/*/*.nc#bckint,bckins' \\
+                    --tau 3d --mask 'mesh_mask.nc#tmask' --output smoothed.zarr
+    resmooth smooth job.yaml
+
+    Exit status: 0 done, 2 input refused, 1 anything else.
+    """
+    with terminal.reporting_errors("Nothing was published; --resume carries on from finished work"):
+        job = make_job(job_file, options, need_decay=True)
+        from resmooth.engine.run import execute
+
+        with terminal.showing_progress() as progress:
+            summary = execute(job, progress)
+    terminal.warn(summary.warnings)
+    if as_json:
+        terminal.print_json(summary.to_dict())
+    else:
+        print_summary(summary)
+
+
+def print_summary(summary: "Summary") -> None:
+    print(
+        f"Smoothed {counted(summary.cycles, 'cycle')}, {summary.start} to {summary.end}, in {summary.seconds:.1f} s"
+    )
+    for one in summary.variables.values():
+        size = (
+            ""
+            if one.largest_correction is None
+            else f"; largest correction {one.largest_correction:.3g}"
+        )
+        print(f"  {', '.join(one.outputs)}: {one.decay}{size}")
+    for line in left_out_lines(summary.left_out):
+        print(f"  left out {line}")
+    for note in summary.notes:
+        print(f"  {note}")
+    if summary.tasks_reused:
+        print(f"  resumed: {summary.tasks_reused} of {summary.tasks} tasks were already done")
+    print(f"Wrote {summary.output}")
+
+
+def left_out_lines(left_out: dict[str, str]) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        by_reason.setdefault(reason, []).append(name)
+    return [f"{', '.join(names)}: {reason}" for reason, names in by_reason.items()]

@@ -1,0 +1,94 @@
+"""What every command shares: exit statuses, messages and the progress bar."""
+
+import errno
+import json
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import typer
+
+from resmooth.errors import InputError
+from resmooth.progress import Progress
+
+_LOG_EVERY_SECONDS = 5
+
+
+def fail(message: str, status: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    raise typer.Exit(status)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def print_json(data: Any) -> None:
+    print(json.dumps(data, indent=2))
+
+
+@contextmanager
+def reporting_errors(afterwards: str = "") -> Iterator[None]:
+    """Refused input exits with 2 and anything else with 1. RESMOOTH_DEBUG=1 shows tracebacks."""
+    if threading.current_thread() is threading.main_thread():
+        # A batch system's SIGTERM then stops a run as tidily as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except typer.Exit:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        if os.environ.get("RESMOOTH_DEBUG"):
+            raise
+        if isinstance(error, InputError):
+            fail(str(error), 2)
+        fail(f"{_cause(error)}. {afterwards}".strip(), 1)
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(
+        error
+    ):
+        return "the disk or its quota is full. Free some space"
+    if isinstance(error, OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (RESMOOTH_DEBUG=1 shows where)"
+
+
+@contextmanager
+def showing_progress() -> Iterator[Progress]:
+    """A bar on a terminal, and a line now and then in a log."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(stage: str, done: int, total: int) -> None:
+            nonlocal last
+            if time.monotonic() - last > _LOG_EVERY_SECONDS:
+                last = time.monotonic()
+                print(f"{stage}: {100 * done // max(total, 1)}%", file=sys.stderr)
+
+        yield log
+        return
+
+    import rich.console
+    import rich.progress
+
+    with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
+        task, current = bar.add_task("Starting", total=None), ""
+
+        def show(stage: str, done: int, total: int) -> None:
+            nonlocal current
+            if stage != current:
+                current = stage
+                bar.reset(task, description=stage, total=total, completed=done)
+            bar.update(task, completed=done)
+
+        yield show

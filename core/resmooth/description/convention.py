@@ -1,0 +1,43 @@
+"""The shape of a convention: what one assimilation system's files mean."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from resmooth.description.base import Model, Names
+from resmooth.description.source import Reading, Time
+
+
+class Spread(Model):
+    """How to get from a stored mean to its stored uncertainty."""
+
+    kind: Literal["sd", "variance"] = "sd"
+    select: dict[str, int | str] = Field({}, description="Another entry of a dimension")
+    rename: tuple[str, str] | None = Field(None, description="Old and new part of the name")
+    file: tuple[str, str] | None = Field(None, description="Old and new part of the file name")
+
+
+class Convention(Model):
+    """Defaults for reading one system's archives. Whatever a source itself says comes first."""
+
+    name: str = "custom"
+    recognise_variables: Names = Field((), description="Patterns; one match recognises it")
+    recognise_attributes: dict[str, str] = Field(
+        {}, description="Patterns for global attributes; one match recognises it"
+    )
+    recognise_files: Names = Field((), description="Patterns; one match recognises it")
+    pairs: dict[str, Names] = Field(
+        {}, description="For each increment's name, the analysis names it may belong to"
+    )
+    leave_out: Names = Field((), description="Patterns for fields that are taken only by name")
+    not_increments: Names = Field((), description="Fields in increment files that are states")
+    skip_files: Names = Field((), description="Patterns for files that loose globs catch")
+    times: tuple[Time, ...] = Field((), description="Places to look for the time first")
+    analysis: Reading = Field(default_factory=Reading)
+    increments: Reading = Field(default_factory=Reading)
+    forecast: Reading = Field(default_factory=Reading)
+    records: tuple[int, int] | None = Field(
+        None, description="Records of the analysis and the forecast where one file holds both"
+    )
+    spread: Spread | None = None
+    pair: Literal["time", "window"] | None = None

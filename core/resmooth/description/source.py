@@ -1,0 +1,128 @@
+"""Where one kind of field is stored, and how to read it when the files do not say."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictInt, field_validator
+
+from resmooth.description.base import Model, Names, Whole, as_list
+from resmooth.description.quantities import Duration, PositiveDuration
+from resmooth.storage import without_secrets
+
+
+class TimeSpec(Model):
+    """Where a file's time is. The text `path`, or a variable's name, is short for it."""
+
+    variable: str | None = Field(None, description="The variable that holds the time")
+    attribute: Names = Field(
+        (), description="A global attribute, or several holding year, month, day and seconds"
+    )
+    path: bool | str = Field(False, description="true, or a pattern such as an_%Y%m%d_%H")
+    format: Literal["YYYYMMDD.HHMMSS", "YYYYMMDD.fraction"] | None = Field(
+        None, description="How a number spells a date"
+    )
+    units: str | None = Field(None, description="Replaces the variable's own time units")
+    calendar: str | None = Field(None, description="Replaces the variable's own calendar")
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"path": True} if value == "path" else {"variable": value}
+        return value
+
+
+Time = Annotated[TimeSpec, BeforeValidator(TimeSpec._expand, json_schema_input_type=str | TimeSpec)]
+
+
+class Reading(Model):
+    """What a source's files leave unsaid."""
+
+    time: Time | None = Field(None, description="Where the time is")
+    offset: Duration | None = Field(None, description="Added to every time, such as -12h")
+    record: Whole | None = Field(None, description="The one record of each file to use, from 0")
+    select: dict[str, StrictInt | str] = Field(
+        {}, description="One entry of a dimension, by position from 0 or by its label as text"
+    )
+    accumulate: PositiveDuration | None = Field(
+        None, description="The records are tendencies: sum them over windows of this length"
+    )
+    units: str | None = Field(None, description="Replaces the fields' own units")
+    missing: Annotated[tuple[float, ...], BeforeValidator(as_list)] = Field(
+        (), description="Stored values that mean missing although the file does not say so"
+    )
+    missing_above: float | None = Field(None, gt=0, description="Larger magnitudes mean missing")
+    zero_is_missing: bool | None = Field(None, description="Whether a stored 0 means missing")
+    valid_range: Literal["apply", "ignore"] | None = Field(
+        None, description="Whether values outside a declared valid range are missing"
+    )
+    trust_grid: bool | None = Field(
+        None, description="Pair points by index, whatever coordinates say"
+    )
+
+
+class Source(Reading):
+    """Files and the variables to take from them. `path#name,name` is short for it."""
+
+    path: str | tuple[str, ...] = Field(
+        description="A file, glob, folder, Zarr store or URL, or a list of them"
+    )
+    names: Names = Field((), description="Variables, paired by position across sources")
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        if isinstance(value, os.PathLike | str | list | tuple):
+            value = {"path": value}
+        if not isinstance(value, Mapping):
+            return value
+        path = value.get("path")
+        if isinstance(path, list | tuple):
+            return {**value, "path": [_text(part) for part in path]}
+        if not isinstance(path := _text(path), str):
+            return value
+        head, mark, tail = path.rpartition("#")
+        if mark and not value.get("names") and "/" not in tail and not _is_file_name(tail):
+            return {**value, "path": head.rstrip(), "names": tail or ()}
+        return {**value, "path": path}
+
+    @field_validator("path", "names")
+    @classmethod
+    def _nothing_empty(cls, value: Any, info: Any) -> Any:
+        parts = as_list(value) if value or info.field_name == "names" else [""]
+        if any(not part.strip() or "\0" in part for part in parts):
+            raise ValueError("must not be empty or hold a NUL character")
+        return value
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return (self.path,) if isinstance(self.path, str) else self.path
+
+    @property
+    def label(self) -> str:
+        return without_secrets(self.paths[0]) + (" ..." if len(self.paths) > 1 else "")
+
+    def with_paths(self, change: Callable[[str], str]) -> Self:
+        path = change(self.path) if isinstance(self.path, str) else tuple(map(change, self.path))
+        return self.model_copy(update={"path": path})
+
+    def with_defaults(self, defaults: Reading) -> Self:
+        unset = {
+            key: getattr(defaults, key)
+            for key in Reading.model_fields
+            if getattr(self, key) in (None, (), {})
+        }
+        return self.model_copy(update=unset)
+
+
+def _text(path: Any) -> Any:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
+def _is_file_name(tail: str) -> bool:
+    """Whether a `#` belongs to the file's name, as in `run#2.nc`."""
+    return tail.lower().endswith((".nc", ".nc4", ".cdf", ".zarr", ".gz"))
+
+
+SourceLike = Annotated[
+    Source, BeforeValidator(Source._expand, json_schema_input_type=str | list[str] | Source)
+]

@@ -1,0 +1,57 @@
+"""How much disk a run will take, and whether there is that much."""
+
+import os
+import shutil
+
+from resmooth import storage
+from resmooth.description.quantities import describe_bytes
+from resmooth.engine.plan import Plan
+from resmooth.errors import InputError
+from resmooth.output.blueprint import product_names
+from resmooth.output.destination import Destination
+
+_FILE_OVERHEAD = 16_000
+
+
+def output_bytes(plan: Plan) -> int:
+    """Exact but for headers if uncompressed; else assuming the analysis's own ratio."""
+    archive = plan.archive
+    total = 0.0
+    for field in archive.fields:
+        size = int(archive.timeline.is_output.sum()) * field.points * field.dtype.itemsize
+        entry = field.analysis.first_entry
+        ratio = entry.stamp.size / max(1, sum(one.nbytes for one in entry.variables.values()))
+        total += (
+            size
+            * len(product_names(archive, field))
+            * (min(ratio, 1) if plan.drawer.compressed else 1)
+        )
+    static = plan.drawer.static_bytes * (0.25 if plan.drawer.compressed else 1)
+    return int(total + len(plan.targets) * (_FILE_OVERHEAD + static))
+
+
+def working_bytes(plan: Plan) -> int:
+    """The most that the staging folder holds at once."""
+    carry = sum(8 * field.points * (1 + field.has_uncertainty) for field in plan.archive.fields)
+    segments = plan.segment_count - 1 if plan.lag is None else 0
+    carries = carry * (2 * segments if plan.layout.two_pass else min(segments, 2))
+    return output_bytes(plan) * (2 if plan.needs_assembly else 1) + carries
+
+
+def require_space(destination: Destination, needed: int) -> None:
+    if storage.is_url(destination.path):
+        return
+    folder = os.path.dirname(destination.path)
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    if (free := shutil.disk_usage(folder).free) < needed:
+        cheaper = (
+            "; a folder or a .zarr store needs half as much as one .nc file"
+            if destination.form == "netcdf"
+            else ""
+        )
+        raise InputError(
+            destination.label,
+            f"the run needs about {describe_bytes(needed)} of disk, and {describe_bytes(free)} is free",
+            f"Free some space, or write elsewhere{cheaper}",
+        )

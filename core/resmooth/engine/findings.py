@@ -1,0 +1,115 @@
+"""Judges a finished sweep before it is published: what to refuse, and what to warn of."""
+
+import math
+
+import numpy as np
+
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.timeline import Timeline
+from resmooth.engine.tally import Tally
+from resmooth.errors import InputError, counted
+from resmooth.smoothing.plausibility import Divergence, find_divergence
+
+_DWARFING = 1e4
+
+
+def divergence_refusal(
+    field: Field, timeline: Timeline, found: Divergence, states: np.ndarray
+) -> InputError:
+    assert found.blow_up is not None
+    onset = timeline.label(found.onset)
+    return InputError(
+        field.analysis.label_at(found.blow_up),
+        f"the filter diverges: from cycle {onset} (number {found.onset + 1}) the increments of "
+        f"'{field.name}' grow from their usual {found.usual_increment:.2g}, and at cycle "
+        f"{timeline.label(found.blow_up)} (number {found.blow_up + 1}) it blows up, reaching {np.nanmax(states):.2g}",
+        f"Smooth the sound part with --end {timeline.label(max(found.onset - 1, 0))}; if such values are real, give --allow-extremes",
+    )
+
+
+def absent_chunks(timeline: Timeline, tally: Tally) -> dict[str, int]:
+    """By role, leaving out plain land: chunks where the analysis is missing at every cycle."""
+    cycles = int(timeline.is_output.sum())
+    shares: dict[str, float] = dict(tally.absent)
+    lost = sum(chunks for chunks, length in tally.unstored.values() if length < cycles - 1e-6)
+    shares["analysis"] = shares.get("analysis", 0) + lost
+    return {role: math.ceil(share - 1e-6) for role, share in shares.items() if share}
+
+
+def judge(archive: Archive, field: Field, tally: Tally) -> list[str]:
+    """Raises an InputError, or returns the warnings."""
+    warnings = [*_judge_sizes(archive, field, tally), *_judge_counts(archive, field, tally)]
+    return [f"{field.name}: {warning}" for warning in warnings]
+
+
+def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
+    timeline, states, increments = archive.timeline, tally.state_peaks, tally.increment_peaks
+    feed = field.feeds.get("increments") or field.feeds["forecast"]
+    warnings = []
+    empty = np.flatnonzero(np.isnan(states) & timeline.is_output)
+    if empty.size:
+        warnings.append(
+            f"the analysis is missing everywhere at {counted(len(empty), 'cycle')}, first at {timeline.label(empty[0])}"
+        )
+    if not (increments > 0).any():
+        return [*warnings, "every increment is zero or missing, so nothing changed"]
+    if archive.job.allow_extremes:
+        return warnings
+
+    if found := find_divergence(states, increments):
+        if found.blow_up is not None:
+            raise divergence_refusal(field, timeline, found, states)
+        warnings.append(
+            f"increments grow more than tenfold from cycle {timeline.label(found.onset)} and the state "
+            "leaves its earlier range: check that the filter has not diverged (--end stops before it)"
+        )
+    step, largest_state = int(np.nanargmax(increments)), float(np.fmax.reduce(states))
+    usual = float(np.quantile(increments[increments > 0], 0.5, method="lower"))
+    if 0 < _DWARFING * max(largest_state, usual) < increments[step] and largest_state > 0:
+        raise InputError(
+            feed.label_at(step),
+            f"'{feed.name}' gives an increment of {increments[step]:g} at cycle {timeline.label(step)}, while the analysis never exceeds {largest_state:.3g}",
+            "If it marks missing values, list it under the source's `missing` key; if it is real, give --allow-extremes",
+        )
+    (below, above), (inc_below, inc_above) = np.fmax.reduce(tally.extents).reshape(2, 2)
+    spread = above + below
+    if (below < 0 or above > 10 * below) and max(
+        abs(inc_below - below), abs(inc_above - above)
+    ) < 0.2 * spread:
+        other = "--forecast" if feed.role == "increments" else "--increments"
+        warnings.append(
+            f"the increments span the same values as the analysis itself: does '{feed.name}' belong under {other}?"
+        )
+    return warnings
+
+
+def _judge_counts(archive: Archive, field: Field, tally: Tally) -> list[str]:
+    counts = tally.counts
+    fate = (
+        "written as missing (--variance-floor sets a floor)"
+        if field.variance_floor is None
+        else "raised to the floor"
+    )
+    as_zero = "over a valid analysis counted as zero"
+    warnings = [
+        f"{counted(counts[key], noun)} {what_happened}"
+        for key, noun, what_happened in (
+            ("missing_increments", "missing increment", as_zero),
+            ("missing_variance_increments", "missing variance increment", as_zero),
+            ("negative_variances", "negative smoothed variance", fate),
+            ("outside_valid_range", "value", "outside the declared valid range taken as missing"),
+            ("clipped", "smoothed value", "clipped to the bounds"),
+        )
+        if counts[key]
+    ]
+    for role, number in absent_chunks(archive.timeline, tally).items():
+        value = field.feeds[role].first_view.variable.absent_value
+        read_as = "missing" if value is None or np.isnan(value) else f"the fill value {value:g}"
+        warnings.append(
+            f"{counted(number, 'absent chunk')} in the {role.replace('_', ' ')}, not over plain land, read as {read_as}"
+        )
+    if counts["variance_rose"] > 2 * counts["variance_fell"]:
+        warnings.append(
+            "the analysis variance mostly exceeds the forecast's: check that they are not swapped, and that variance increments are forecast minus analysis"
+        )
+    return warnings

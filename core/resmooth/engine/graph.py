@@ -1,0 +1,118 @@
+"""The run as a dask graph: a node for each tile and segment, whatever the number of chunks."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from resmooth import storage
+from resmooth.engine.plan import Plan
+from resmooth.engine.tasks import Receipt, Task, Work, perform
+from resmooth.output.staging import Workspace
+from resmooth.progress import Progress
+
+
+@dataclass(frozen=True)
+class Node:
+    action: Callable[[Task], None]
+    carries_from: tuple[str, ...] = ()
+    after: tuple[str, ...] = ()
+    items: int = 0
+
+
+def list_nodes(plan: Plan) -> dict[str, Node]:
+    """By name, each after those that it depends on."""
+    nodes: dict[str, Node] = {}
+    last = plan.segment_count - 1
+    for tile in range(plan.tile_count) if plan.layout.two_pass else ():
+        reductions = {
+            f"reduce-{s}-{tile}": Node(partial(Task.reduce, segment=s, tile=tile))
+            for s in range(1, last + 1)
+        }
+        nodes |= reductions | {
+            f"scan-{tile}": Node(partial(Task.scan, tile=tile), tuple(reductions))
+        }
+    writes = []
+    for segment, tiles in plan.write_tasks():
+        if segment == last or plan.lag is not None:
+            before: tuple[str, ...] = ()
+        elif plan.layout.two_pass:
+            before = tuple(f"scan-{tile}" for tile in tiles)
+        else:
+            before = (f"write-{segment + 1}-{tiles[0]}",)
+        writes.append(f"write-{segment}-{tiles[0]}")
+        nodes[writes[-1]] = Node(
+            partial(Task.write, segment=segment, tiles=tiles),
+            before,
+            items=plan.items(segment, tiles),
+        )
+    for target in range(len(plan.targets)) if plan.needs_assembly else ():
+        nodes[f"assemble-{target}"] = Node(
+            partial(Task.assemble, target=target), after=tuple(writes)
+        )
+    return nodes
+
+
+def unfinished(nodes: dict[str, Node], workspace: Workspace) -> set[str]:
+    """Nodes with no receipt or whose files are gone, as a scratch purge or a power cut leaves them.
+
+    The receipts of these are withdrawn.
+    """
+    sizes, needed, carry_wanted = workspace.sizes(), set(), set()
+    for name, node in reversed(nodes.items()):
+        receipt = Receipt.load(workspace, name) if f"done/{name}.json" in sizes else None
+        files = receipt and receipt.outputs | (receipt.carries if name in carry_wanted else {})
+        if files is None or any(sizes.get(path) != size for path, size in files.items()):
+            needed.add(name)
+            carry_wanted.update(node.carries_from)
+            if f"done/{name}.json" in sizes:
+                storage.remove(workspace.receipt(name))
+    return needed
+
+
+def build_graph(work: Work, nodes: dict[str, Node], needed: set[str]) -> dict[str, Any]:
+    suffix = work.workspace.attempt  # A scheduler may be running other jobs with the same names.
+    graph: dict[str, Any] = {f"work-{suffix}": work}
+    for name, node in nodes.items():
+        if name in needed:
+            before = [
+                f"{one}-{suffix}" for one in (*node.carries_from, *node.after) if one in needed
+            ]
+            graph[f"{name}-{suffix}"] = (
+                partial(perform, name=name, action=node.action),
+                f"work-{suffix}",
+                before,
+            )
+    return graph
+
+
+def execute(
+    work: Work, nodes: dict[str, Node], needed: set[str], client: Any, progress: Progress
+) -> None:
+    total = sum(node.items for node in nodes.values())
+    done = total - sum(nodes[name].items for name in needed)
+    lock = threading.Lock()
+
+    def advanced(items: int) -> None:
+        nonlocal done
+        with lock:
+            done += items
+            progress("Smoothing", done, total)
+
+    advanced(0)
+    graph = build_graph(work if client else replace(work, advanced=advanced), nodes, needed)
+    keys = list(graph)[1:]
+    if client is None:
+        from dask.local import get_sync
+
+        # One task at a time: each already uses every thread, and the budget is for one.
+        get_sync(graph, keys)
+        return
+
+    from resmooth.engine.cluster import wait_for
+
+    items = dict(
+        zip(keys, (node.items for name, node in nodes.items() if name in needed), strict=True)
+    )
+    wait_for(client, graph, items, advanced)

@@ -1,0 +1,143 @@
+"""What a job would read and do, worked out without writing anything."""
+
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from resmooth.archive.archive import Archive, Field, open_archive
+from resmooth.archive.feed import Feed
+from resmooth.engine import disk
+from resmooth.engine.layout import Tuning
+from resmooth.engine.planner import Planner
+from resmooth.engine.run import resources_for
+from resmooth.job import Job
+from resmooth.output.attributes import Provenance
+from resmooth.output.blueprint import product_names
+from resmooth.output.destination import FORM_NAMES, Destination
+from resmooth.progress import Progress, silent
+
+_SHOWN_AT_EACH_END = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inspection:
+    """The result of `resmooth.inspect`. `to_dict` gives what `resmooth inspect --json` prints."""
+
+    convention: str
+    cycles: int
+    start: str
+    end: str
+    calendar: str
+    cadence: str | None
+    paired_by: str
+    variables: dict[str, dict[str, Any]]
+    examples: list[dict[str, str]]
+    """The files that were paired at the first and last few cycles."""
+    left_out: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+    plan: dict[str, Any]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def inspect(job: Job, *, progress: Progress | None = None) -> Inspection:
+    """Check a job's headers, times and grids, and plan it. Values are checked only by `run`."""
+    archive = open_archive(job, progress or silent)
+    destination = Destination.of(job.output) if job.output else None
+    notes = list(archive.notes)
+    if destination:
+        destination.refuse_overlap(archive)
+        if destination.is_taken() and not job.overwrite:
+            notes.append(f"{destination.label} exists, so smoothing needs --overwrite")
+    with ExitStack() as stack:
+        planner = Planner(
+            archive,
+            destination.form if destination else "folder",
+            resources_for(job, stack)[1],
+            Tuning(),
+        )
+    plan = planner.plan(planner.choose())
+    plan.blueprint(0, Provenance({}, "", ""))  # Refuses variables that cannot share a file.
+
+    timeline = archive.timeline
+    steps = np.flatnonzero(timeline.is_output)
+    lengths = np.diff(timeline.ticks[timeline.is_cycle])
+    cadence = timeline.clock.length(timeline.cadence) if timeline.cadence else None
+    if lengths.size and np.ptp(lengths) > timeline.tolerance:
+        cadence = (
+            f"{timeline.clock.length(lengths.min())} to {timeline.clock.length(lengths.max())}"
+        )
+    cycles = np.flatnonzero(timeline.is_cycle)
+    shown = sorted({*cycles[:_SHOWN_AT_EACH_END], *cycles[-_SHOWN_AT_EACH_END:]})
+    feeds = [
+        feed
+        for feed in archive.fields[0].feeds.values()
+        if feed.role in ("analysis", "increments", "forecast")
+    ]
+    return Inspection(
+        convention=archive.convention,
+        cycles=len(steps),
+        start=timeline.label(steps[0]),
+        end=timeline.label(steps[-1]),
+        calendar=timeline.clock.describe(),
+        cadence=cadence,
+        paired_by=timeline.paired_by,
+        variables={field.name: _describe_field(archive, field) for field in archive.fields},
+        examples=[
+            {"cycle": timeline.label(step)} | {feed.role: _record(feed, step) for feed in feeds}
+            for step in shown
+        ],
+        left_out=archive.left_out,
+        notes=notes,
+        warnings=archive.warnings,
+        plan={
+            "output": destination.label if destination else None,
+            "form": FORM_NAMES[plan.form],
+            "files": len(plan.targets),
+            "compressed": plan.drawer.compressed,
+            "output_bytes": disk.output_bytes(plan),
+            "disk_bytes": disk.working_bytes(plan),
+            "memory_bytes": plan.memory,
+            "threads": plan.threads,
+            "tiles": plan.tile_count,
+            "segments": plan.segment_count,
+            "passes": 1 + plan.layout.two_pass,
+        },
+    )
+
+
+def _describe_field(archive: Archive, field: Field) -> dict[str, Any]:
+    return {
+        "grid": dict(zip(field.dims, field.shape, strict=True)),
+        "dtype": str(field.dtype),
+        "decay": f"{field.decay.kind} {field.decay.description}" if field.decay else None,
+        "outputs": list(product_names(archive, field).values()),
+        "sources": {
+            role: {
+                "name": feed.name,
+                "path": feed.label,
+                "files": len(feed.views),
+                "format": feed.first_entry.header.format,
+                "units": feed.first_view.variable.text("units"),
+                "time": feed.origin,
+                "remarks": feed.remarks,
+            }
+            for role, feed in field.feeds.items()
+        },
+    }
+
+
+def _record(feed: Feed, step: int) -> str:
+    places = []
+    for file, record in zip(feed.file[step].tolist(), feed.record[step].tolist(), strict=True):
+        if file >= 0:
+            view = feed.views[file]
+            several = (
+                view.time_dim and view.variable.shape[view.variable.dims.index(view.time_dim)] > 1
+            )
+            places.append(feed.entries[file].label + (f" [{record}]" if several else ""))
+    return " + ".join(places) or "none"

@@ -1,0 +1,133 @@
+"""How a run is cut up: blocks and tiles in space, batches and segments in time.
+
+A block by a batch is what one thread holds at once. A tile is the blocks whose carries are in
+memory together. A segment is the batches between two points from which a run can resume.
+"""
+
+import itertools
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.formats.container import Shape, grow
+from resmooth.archive.reader import Box
+
+_FILES_IN_A_BATCH = 16
+_SMALLEST_KEPT_CHUNK = 1 << 14
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Sizes that suit processor caches and file systems. Tests shrink them to reach every path."""
+
+    block_values: int = 1 << 18
+    largest_chunk_values: int = 1 << 22
+    segment_steps: int = 16
+    segment_values: int = 1 << 24
+    segment_files: int = 256
+    most_segments: int = 64
+    most_blocks_in_a_tile: int = 1 << 30
+    threaded_from_values: int = 1 << 15
+    two_pass: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The decisions that a resumed run must repeat, in plain numbers."""
+
+    batch: int
+    blocks: list[list[int]]
+    """Each field's block shape."""
+    tiles: list[int]
+    segments: list[int]
+    """Boundaries, in numbers of blocks and of batches, from 0 to the total."""
+    owns_files: bool
+    """Whether a task covers every tile of its segment, and writes its NetCDF files itself."""
+    two_pass: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+class Block(NamedTuple):
+    field: int
+    box: Box
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(part.stop - part.start for part in self.box)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+
+def _stored_unit(field: Field) -> Shape:
+    granule = field.analysis.first_view.granule(len(field.shape))[1:]
+    return tuple(min(size or 1, whole) for size, whole in zip(granule, field.shape, strict=True))
+
+
+def preferred_batch(archive: Archive, tuning: Tuning, whole_files: bool) -> int:
+    """The analysis's own chunk along time, or enough of them to make a small field a fair load."""
+    field = max(archive.fields, key=lambda one: one.points)
+    files = field.analysis.file[archive.timeline.is_output, 0]
+    per_file = int(np.bincount(files).max())
+    along = min(field.analysis.first_view.granule(len(field.shape))[0], per_file)
+    if (
+        along * field.points > tuning.block_values * 4
+        and field.analysis.first_view.variable.chunks is None
+    ):
+        along = min(along, max(1, tuning.block_values // math.prod(_stored_unit(field))))
+    batch = along * max(1, tuning.block_values // (along * field.points))
+    for feed in (feed for one in archive.fields for feed in one.feeds.values()):
+        if len(feed.views) > _FILES_IN_A_BATCH:
+            batch = min(batch, max(along, _FILES_IN_A_BATCH * len(files) // len(feed.views)))
+    return min(batch, per_file if whole_files else len(files), tuning.largest_chunk_values)
+
+
+def block_shape(field: Field, batch: int, tuning: Tuning) -> Shape:
+    unit = _stored_unit(field)
+    if batch * math.prod(unit) > tuning.largest_chunk_values:
+        return grow((1,) * len(unit), unit, tuning.largest_chunk_values // 4 // batch)
+    grown = grow(unit, field.shape, tuning.block_values // batch)
+    return tuple(map(min, grown, field.shape))
+
+
+def stored_chunk(field: Field, block: Shape, length: int) -> Shape:
+    """The output's chunk, time first: the analysis's own unless that is tiny or cuts a block."""
+    unit = _stored_unit(field)
+    fits = all(
+        size % part == 0 or size == whole
+        for size, part, whole in zip(block, unit, field.shape, strict=True)
+    )
+    chunked = field.analysis.first_view.variable.chunks is not None
+    return (
+        length,
+        *(unit if chunked and fits and length * math.prod(unit) >= _SMALLEST_KEPT_CHUNK else block),
+    )
+
+
+def list_blocks(archive: Archive, shapes: list[list[int]]) -> list[Block]:
+    return [
+        Block(number, box)
+        for number, (field, shape) in enumerate(zip(archive.fields, shapes, strict=True))
+        for box in itertools.product(*(
+            [slice(start, min(start + size, whole)) for start in range(0, whole, size)]
+            for size, whole in zip(shape, field.shape, strict=True)
+        ))
+    ]  # fmt: skip
+
+
+def batch_edges(archive: Archive, batch: int, whole_files: bool) -> NDArray[np.intp]:
+    """Boundaries in steps. Every batch starts at an output, and in a folder stays in one file."""
+    outputs = np.flatnonzero(archive.timeline.is_output)
+    starts = np.zeros(len(outputs), bool)
+    for field in archive.fields if whole_files else ():
+        starts[1:] |= np.diff(field.analysis.file[outputs, 0]) != 0
+    position = np.arange(len(outputs))
+    within = position - np.maximum.accumulate(np.where(starts, position, 0))
+    return np.r_[outputs[within % batch == 0], len(archive.timeline.ticks)]

@@ -1,0 +1,171 @@
+"""An upper estimate of the memory that a run needs, from which tiles are sized."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.feed import Feed
+from resmooth.archive.formats.container import Shape
+from resmooth.engine.layout import Block
+
+_INTERPRETER = 150_000_000  # with its libraries loaded and their files open
+_PER_FILE = 6_000
+_PER_STEP = 200
+_ALLOCATOR_SLACK = 1.1
+
+
+@dataclass(frozen=True)
+class TileCost:
+    carries: int
+    cache: int
+
+    @property
+    def total(self) -> int:
+        return int(_ALLOCATOR_SLACK * (self.carries + self.cache))
+
+
+class MemoryModel:
+    def __init__(
+        self,
+        archive: Archive,
+        blocks: list[Block],
+        shapes: list[list[int]],
+        edges: np.ndarray,
+        lag: int | None,
+        static_bytes: int,
+    ) -> None:
+        self.archive, self.blocks = archive, blocks
+        batch = int(np.diff(edges).max())
+        steps = len(archive.timeline.ticks) * len(archive.fields)
+        self.fixed = (
+            _INTERPRETER + _PER_FILE * len(archive.entries) + _PER_STEP * steps + 4 * static_bytes
+        )
+        self.per_point = [_carried_bytes(field, lag) for field in archive.fields]
+        self.cached = [
+            [
+                cut
+                for feed in field.feeds.values()
+                if (cut := _cut_chunks(feed, field, tuple(shape), edges))
+            ]
+            for field, shape in zip(archive.fields, shapes, strict=True)
+        ]
+        self.item_values = batch * max(math.prod(shape) for shape in shapes)
+        working = max(
+            batch * math.prod(shape) * _working_bytes(field)
+            for field, shape in zip(archive.fields, shapes, strict=True)
+        )
+        # While a chunk is decoded it exists packed, inflated and unshuffled.
+        decoding = max(
+            2 * _chunk_bytes(feed) for field in archive.fields for feed in field.feeds.values()
+        )
+        self.per_thread = int(_ALLOCATOR_SLACK * (working + decoding)) + 2_000_000
+
+    def _additions(self, block: Block, touched: set[tuple[int, int, Shape]]) -> TileCost:
+        cache = 0
+        for number, (granule, flipped, size) in enumerate(self.cached[block.field]):
+            shape = self.archive.fields[block.field].shape
+            for index in _chunks_under(block, granule, flipped, shape):
+                if (block.field, number, index) not in touched:
+                    touched.add((block.field, number, index))
+                    cache += size
+        return TileCost(block.points * self.per_point[block.field], cache)
+
+    def cost(self, start: int, stop: int) -> TileCost:
+        touched: set[tuple[int, int, Shape]] = set()
+        costs = [self._additions(block, touched) for block in self.blocks[start:stop]]
+        return TileCost(sum(one.carries for one in costs), sum(one.cache for one in costs))
+
+    def smallest_tile(self) -> int:
+        return max(self._additions(block, set()).total for block in self.blocks)
+
+    def tiles(self, room: int, most_blocks: int) -> list[int]:
+        """Boundaries of the fewest runs of blocks that each fit in `room`."""
+        edges, used = [0], 0
+        touched: set[tuple[int, int, Shape]] = set()
+        for number, block in enumerate(self.blocks):
+            used += self._additions(block, touched).total
+            if number > edges[-1] and (used > room or number - edges[-1] >= most_blocks):
+                edges.append(number)
+                touched = set()
+                used = self._additions(block, touched).total
+        return [*edges, len(self.blocks)]
+
+
+def _carried_bytes(field: Field, lag: int | None) -> int:
+    decay = field.feeds.get("decay")
+    sweeps = 1 + field.has_uncertainty
+    arrays = 1 if lag is None else (lag + 3) * (2 if decay else 1)
+    return 8 * sweeps * arrays + ("mask" in field.feeds) + (16 if decay else 0)
+
+
+def _working_bytes(field: Field) -> int:
+    """For each value in a thread's hands: inputs raw and decoded, corrections, and results."""
+    inputs = sum(
+        (8 + feed.first_view.variable.dtype.itemsize) * min(feed.file.shape[1], 2)
+        for feed in field.feeds.values()
+    )
+    return (
+        inputs
+        + 24
+        + 2 * field.dtype.itemsize
+        + 40 * field.has_uncertainty
+        + 24 * ("decay" in field.feeds)
+    )
+
+
+def _chunk_bytes(feed: Feed) -> int:
+    return max(
+        math.prod(view.variable.granule) * view.variable.dtype.itemsize
+        for view in feed.distinct_views
+    )
+
+
+def _cut_chunks(
+    feed: Feed, field: Field, block: Shape, edges: np.ndarray
+) -> tuple[Shape, set[int], int] | None:
+    """If items cut this feed's chunks: its granule, and the bytes to keep for each one in space."""
+    worst = None
+    batch = int(np.diff(edges).max())
+    records = feed.record[edges[:-1], 0]
+    for view in {
+        (one.variable.granule, id(one.alignment)): one for one in feed.distinct_views
+    }.values():
+        along, *granule = view.granule(len(block))
+        flipped = view.alignment.flipped
+        whole_in_space = all(
+            size == whole
+            or (part and size % part == 0 and (axis not in flipped or whole % part == 0))
+            for axis, (size, part, whole) in enumerate(
+                zip(block, granule, field.shape, strict=True)
+            )
+        )
+        whole_in_time = along == 1 or (
+            feed.file.shape[1] == 1 and not (records[records > 0] % along).any()
+        )
+        if whole_in_space and whole_in_time:
+            continue
+        layers = (
+            1
+            if feed.is_static
+            else math.ceil(batch * feed.file.shape[1] / along) + (batch > 1 and not whole_in_time)
+        )
+        size = layers * math.prod(view.variable.granule) * view.variable.dtype.itemsize
+        if worst is None or size / math.prod(filter(None, granule)) > worst[2] / math.prod(
+            filter(None, worst[0])
+        ):
+            worst = tuple(granule), flipped, size
+    return worst
+
+
+def _chunks_under(block: Block, granule: Shape, flipped: set[int], shape: Shape) -> Iterator[Shape]:
+    ranges = []
+    for axis, (part, step, whole) in enumerate(zip(block.box, granule, shape, strict=True)):
+        start, stop = (
+            (whole - part.stop, whole - part.start) if axis in flipped else (part.start, part.stop)
+        )
+        ranges.append(range(start // step, (stop - 1) // step + 1) if step else range(1))
+    return itertools.product(*ranges)

@@ -1,0 +1,194 @@
+"""Chooses a layout that fits the memory budget and keeps the workers busy."""
+
+import math
+import os
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from resmooth.archive.archive import Archive
+from resmooth.description.quantities import describe_bytes
+from resmooth.engine.layout import (
+    Layout,
+    Tuning,
+    batch_edges,
+    block_shape,
+    list_blocks,
+    preferred_batch,
+)
+from resmooth.engine.memory import MemoryModel
+from resmooth.engine.plan import Plan
+from resmooth.errors import InputError
+from resmooth.output.blueprint import Drawer
+from resmooth.output.destination import Form
+from resmooth.output.targets import list_targets
+
+_USUAL_BUDGET = 480_000_000
+_LARGEST_DEFAULT_CACHE = 4_000_000_000
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    memory: int
+    """What one process, or one task on a cluster, could have at most."""
+    on_cluster: bool = False
+
+    @classmethod
+    def local(cls, workers: int | None) -> "Resources":
+        from dask.system import cpu_count
+
+        return cls(workers or cpu_count(), _memory_limit())
+
+
+def _memory_limit() -> int:
+    limit = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if hasattr(os, "sysconf")
+        else 8 << 30
+    )
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            with open(path) as file:
+                limit = min(limit, int(file.read()))
+        except (OSError, ValueError):
+            continue
+    return limit
+
+
+class Planner:
+    def __init__(self, archive: Archive, form: Form, resources: Resources, tuning: Tuning) -> None:
+        self.archive, self.form, self.resources, self.tuning = archive, form, resources, tuning
+        self.targets = list_targets(archive, form)
+        self.drawer = Drawer(archive)
+        lag = archive.job.lag
+        self.lag = None if lag is None or lag >= archive.timeline.is_cycle.sum() else lag
+
+    def _model(self, batch: int, shapes: list[list[int]]) -> tuple[MemoryModel, np.ndarray]:
+        edges = batch_edges(self.archive, batch, self.form == "folder")
+        blocks = list_blocks(self.archive, shapes)
+        return MemoryModel(
+            self.archive, blocks, shapes, edges, self.lag, self.drawer.static_bytes
+        ), edges
+
+    def _wanted_threads(self, model: MemoryModel) -> int:
+        # On small items threads only queue for the interpreter.
+        worthwhile = model.item_values >= self.tuning.threaded_from_values
+        return self.resources.workers if worthwhile and not self.resources.on_cluster else 1
+
+    def _ceiling(self) -> int:
+        return self.archive.job.memory or int(0.8 * self.resources.memory)
+
+    def _too_little(self, needed: int) -> InputError:
+        figure = f"{math.ceil(needed / 1e6)}MB"
+        return InputError(
+            self.archive.job.analysis.label,
+            f"this run needs {figure} of memory, and {describe_bytes(self._ceiling())} is "
+            + ("allowed" if self.archive.job.memory else "available"),
+            f"Give --memory {figure} or more; the inputs' chunk sizes and --lag set that figure",
+        )
+
+    def choose(self) -> Layout:
+        least = []
+        first_choice = preferred_batch(self.archive, self.tuning, self.form == "folder")
+        for batch in dict.fromkeys([first_choice, 1]):
+            shapes = [list(block_shape(field, batch, self.tuning)) for field in self.archive.fields]
+            model, edges = self._model(batch, shapes)
+            smallest = model.smallest_tile()
+            least.append(model.fixed + model.per_thread + smallest)
+            if least[-1] <= self._ceiling():
+                break
+        else:
+            raise self._too_little(min(least))
+
+        threads = self._wanted_threads(model)
+        budget = self._ceiling()
+        if not self.archive.job.memory:
+            # More tiles cost little, unless each has to decode the same chunks again.
+            cache = min(model.cost(0, len(model.blocks)).cache * 1.25, _LARGEST_DEFAULT_CACHE)
+            floor = model.fixed + threads * model.per_thread + max(smallest, cache, 200_000_000)
+            budget = min(budget, int(max(_USUAL_BUDGET, floor)))
+        spare = budget - model.fixed
+        threads = max(
+            1,
+            min(
+                threads, (spare - smallest) // model.per_thread, spare * 2 // 3 // model.per_thread
+            ),
+        )
+
+        workers = self.resources.workers if self.resources.on_cluster else 1
+        cuts = self._file_cuts(edges)
+        wanted = self._segment_count(edges)
+        owns_files = self.form == "folder" and len(cuts) - 1 >= min(wanted, max(4, workers))
+        most_blocks = self.tuning.most_blocks_in_a_tile
+        if not owns_files:
+            most_blocks = min(most_blocks, max(1, len(model.blocks) // workers))
+        tiles = model.tiles(spare - threads * model.per_thread, most_blocks)
+        side_by_side = 1 if owns_files else len(tiles) - 1
+        if side_by_side < workers:
+            wanted = max(wanted, math.ceil(workers / side_by_side))
+        segments = _nearest(cuts if owns_files else np.arange(len(edges)), edges, wanted)
+        if self.form != "zarr" and len(segments) == 2 and workers == 1:
+            owns_files = True
+        two_pass = (
+            (side_by_side < workers or self.tuning.two_pass)
+            and self.lag is None
+            and len(segments) > 2
+        )
+        return Layout(batch, shapes, tiles, segments, owns_files, two_pass)
+
+    def _file_cuts(self, edges: np.ndarray) -> np.ndarray:
+        """The batch boundaries that no output file straddles."""
+        open_files = np.zeros(edges[-1] + 2, int)
+        for target in self.targets:
+            open_files[target.steps[0] + 1] += 1
+            open_files[target.steps[-1] + 1] -= 1
+        return np.flatnonzero(np.cumsum(open_files)[edges] == 0)
+
+    def _segment_count(self, edges: np.ndarray) -> int:
+        """Enough that little is lost in a crash, and few enough that carries cost little."""
+        steps, tuning = int(edges[-1]), self.tuning
+        values = steps * sum(field.points for field in self.archive.fields)
+        by_work = max(
+            values // tuning.segment_values, len(self.archive.entries) // tuning.segment_files
+        )
+        return max(
+            1,
+            min(
+                by_work,
+                steps // max(tuning.segment_steps, 8 * (self.lag or 0)),
+                tuning.most_segments,
+            ),
+        )
+
+    def plan(self, layout: Layout) -> Plan:
+        model, edges = self._model(layout.batch, layout.blocks)
+        costs = [model.cost(start, stop) for start, stop in pairwise(layout.tiles)]
+        held = model.fixed + max(cost.total for cost in costs)
+        # Tiles were fitted block by block, so their totals may round a little differently.
+        threads = min(
+            self._wanted_threads(model),
+            (self._ceiling() + len(model.blocks) - held) // model.per_thread,
+        )
+        if threads < 1:
+            raise self._too_little(held + model.per_thread)
+        return Plan(
+            self.archive,
+            self.form,
+            self.targets,
+            self.drawer,
+            layout,
+            model.blocks,
+            edges,
+            self.lag,
+            threads,
+            [cost.cache for cost in costs],
+            held + threads * model.per_thread,
+        )
+
+
+def _nearest(allowed: np.ndarray, edges: np.ndarray, count: int) -> list[int]:
+    """Allowed batch boundaries that split the steps into about `count` equal parts."""
+    goals = np.linspace(0, edges[-1], count + 1)
+    return sorted({int(allowed[at]) for at in np.searchsorted(edges[allowed], goals - 0.5)})

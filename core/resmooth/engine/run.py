@@ -1,0 +1,220 @@
+"""A job from start to finish: open, plan, stage, sweep, judge, publish."""
+
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from resmooth import storage
+from resmooth.archive.archive import Archive, open_archive
+from resmooth.archive.catalogue import store_stamp
+from resmooth.engine import disk, graph
+from resmooth.engine.findings import judge
+from resmooth.engine.layout import Layout, Tuning
+from resmooth.engine.plan import Plan
+from resmooth.engine.planner import Planner, Resources
+from resmooth.engine.summary import Summary, VariableSummary
+from resmooth.engine.tally import Tally
+from resmooth.engine.tasks import Receipt, Work
+from resmooth.errors import InputError, ResmoothWarning
+from resmooth.job import Job
+from resmooth.output.attributes import Provenance
+from resmooth.output.destination import Destination
+from resmooth.output.locking import exclusive
+from resmooth.output.staging import Staging, Workspace, identity, run_id
+from resmooth.progress import Progress, silent
+
+
+def run(job: Job, *, progress: Progress | None = None) -> Summary:
+    """Smooth an archive on disk, and write the result to `job.output`.
+
+    `progress` is called with (stage, done, total), perhaps from several threads; an exception
+    from it stops the run, which can then be resumed. Refused input raises `InputError` and leaves
+    no output. Each of the summary's warnings is also issued as a `ResmoothWarning`.
+    """
+    summary = execute(job, progress or silent)
+    for warning in summary.warnings:
+        warnings.warn(warning, ResmoothWarning, stacklevel=2)
+    return summary
+
+
+def execute(
+    job: Job,
+    progress: Progress = silent,
+    tuning: Tuning = Tuning(),  # noqa: B008
+    before_publishing: Callable[[], None] = lambda: None,
+) -> Summary:
+    if job.output is None:
+        raise InputError(
+            "job", "there is no output", "Give --output: a .nc file, a .zarr store or a folder"
+        )
+    if job.gamma is None and job.tau is None:
+        raise InputError("job", "there is no decay", "Give gamma or tau")
+    attempt = _Attempt(job, Destination.of(job.output), progress, tuning)
+    with ExitStack() as stack:
+        return attempt.run(stack, before_publishing)
+
+
+def resources_for(job: Job, stack: ExitStack) -> tuple[Any, Resources]:
+    """A Dask client if the job names a scheduler, and what there is to compute with."""
+    if not job.scheduler:
+        return None, Resources.local(job.workers)
+    from resmooth.engine.cluster import cluster_resources, connect
+
+    client = stack.enter_context(connect(job.scheduler))
+    return client, cluster_resources(client, job.workers)
+
+
+class _Attempt:
+    def __init__(
+        self, job: Job, destination: Destination, progress: Progress, tuning: Tuning
+    ) -> None:
+        self.job, self.destination, self.progress, self.tuning = job, destination, progress, tuning
+        self.staging, self.started = Staging(destination), time.perf_counter()
+
+    def run(self, stack: ExitStack, before_publishing: Callable[[], None]) -> Summary:
+        job, destination, staging = self.job, self.destination, self.staging
+        if destination.is_taken() and not (job.overwrite or job.resume):
+            raise self._taken()
+        archive = open_archive(job, self.progress)
+        destination.refuse_overlap(archive)
+        client, resources = resources_for(job, stack)
+        planner = Planner(archive, destination.form, resources, self.tuning)
+
+        stack.enter_context(exclusive(staging.lock, destination.label))
+        staging.load()
+        stack.callback(lambda: staging.has_progress() or staging.remove())
+        ours = identity(archive)
+        if job.resume and destination.is_taken() and destination.run_id() == run_id(ours):
+            staging.clear()
+            return self._summary(archive, {}, [], ["the output was already complete"], 0, 0)
+        plan = self._prepare(planner, ours)
+        workspace = staging.workspace()
+        stack.callback(staging.stop_tasks, workspace)
+        provenance = Provenance(
+            staging.record["described"], run_id(ours), staging.record["started"]
+        )
+        nodes = graph.list_nodes(plan)
+        needed = graph.unfinished(nodes, workspace)
+        disk.require_space(destination, disk.working_bytes(plan) - sum(workspace.sizes().values()))
+        if client:
+            from resmooth.engine.cluster import require_shared_view
+
+            require_shared_view(client, archive, workspace)
+
+        try:
+            blueprint = plan.blueprint(0, provenance)
+            graph.execute(Work(plan, workspace, provenance), nodes, needed, client, self.progress)
+            tallies = _add_up(plan, workspace, list(nodes))
+            found = [
+                text
+                for n, field in enumerate(archive.fields)
+                for text in judge(archive, field, tallies[n])
+            ]
+            _require_unchanged_stores(archive)
+        except InputError:
+            staging.clear()  # The inputs must change, and then this work cannot be resumed.
+            raise
+        before_publishing()
+        if plan.form == "zarr":
+            from resmooth.output.zarr_output import write_metadata
+
+            workspace.require_current()
+            write_metadata(workspace, blueprint, plan.zarr_format)
+        staging.publish(workspace)
+        staging.clear()
+        return self._summary(archive, tallies, found, [], len(nodes), len(nodes) - len(needed))
+
+    def _taken(self) -> InputError:
+        return InputError(
+            self.destination.label,
+            "the output already exists",
+            "Give --overwrite to replace it, or choose another --output",
+        )
+
+    def _prepare(self, planner: Planner, ours: dict[str, Any]) -> Plan:
+        job, destination, staging = self.job, self.destination, self.staging
+        resuming = job.resume and bool(staging.record)
+        if resuming:
+            staging.require_same(ours)
+        elif staging.has_progress() and not job.overwrite:
+            raise InputError(
+                destination.label,
+                "an interrupted run has done a part of this output",
+                "Give --resume to carry on, or --overwrite to start afresh",
+            )
+        may_replace = job.overwrite or (resuming and staging.record["described"].get("overwrite"))
+        stray = (
+            storage.is_url(destination.path)
+            and not staging.record
+            and storage.exists(destination.path)
+        )
+        if destination.is_taken() or stray:
+            if not may_replace:
+                raise self._taken()
+            destination.refuse_replacing_other_files()
+        if resuming:
+            return planner.plan(Layout(**staging.record["layout"]))
+        layout = planner.choose()
+        plan = planner.plan(layout)
+        staging.start(ours, _without_secrets(job.to_dict()), layout.to_dict())
+        return plan
+
+    def _summary(
+        self,
+        archive: Archive,
+        tallies: dict[int, Tally],
+        found: list[str],
+        notes: list[str],
+        tasks: int,
+        reused: int,
+    ) -> Summary:
+        timeline = archive.timeline
+        return Summary(
+            output=self.destination.label,
+            cycles=int(timeline.is_output.sum()),
+            start=timeline.label(0),
+            end=timeline.label(int(timeline.is_output.nonzero()[0][-1])),
+            convention=archive.convention,
+            variables={
+                field.name: VariableSummary._of(archive, field, tallies.get(number))
+                for number, field in enumerate(archive.fields)
+            },
+            left_out=archive.left_out,
+            notes=archive.notes + notes,
+            warnings=archive.warnings + found,
+            tasks=tasks,
+            tasks_reused=reused,
+            seconds=round(time.perf_counter() - self.started, 3),
+        )
+
+
+def _without_secrets(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_secrets(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_secrets(item) for item in value]
+    return storage.without_secrets(value) if isinstance(value, str) else value
+
+
+def _add_up(plan: Plan, workspace: Workspace, tasks: list[str]) -> dict[int, Tally]:
+    steps = slice(0, len(plan.archive.timeline.ticks))
+    totals = {number: Tally.empty(steps) for number in range(len(plan.archive.fields))}
+    for task in tasks:
+        if (receipt := Receipt.load(workspace, task)) is None:
+            raise OSError(f"the staged record of task {task} has disappeared; --resume redoes it")
+        for number, tally in receipt.tallies.items():
+            totals[number].add(tally)
+    return totals
+
+
+def _require_unchanged_stores(archive: Archive) -> None:
+    """Files are checked whenever they are opened. A store has too many parts for that."""
+    for entry in archive.entries:
+        if entry.is_zarr and store_stamp(entry.path) != entry.stamp:
+            raise InputError(
+                entry.label,
+                "the store changed while resmooth was running",
+                "Run again once nothing is writing to it",
+            )

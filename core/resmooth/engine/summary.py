@@ -1,0 +1,64 @@
+"""What a run did."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from resmooth.archive.archive import Archive, Field
+from resmooth.engine.findings import absent_chunks
+from resmooth.engine.tally import Tally
+from resmooth.output.blueprint import product_names
+
+
+@dataclass(frozen=True, kw_only=True)
+class VariableSummary:
+    """The figures are None where `resume` found the output already complete."""
+
+    outputs: list[str]
+    decay: str
+    largest_correction: float | None = None
+    missing_increments: int | None = None
+    missing_variance_increments: int | None = None
+    negative_variances: int | None = None
+    outside_valid_range: int | None = None
+    clipped: int | None = None
+    absent_chunks: int | None = None
+
+    @classmethod
+    def _of(cls, archive: Archive, field: Field, tally: Tally | None) -> "VariableSummary":
+        assert field.decay is not None
+        figures: dict[str, Any] = {}
+        if tally is not None:
+            counts = (
+                "missing_increments",
+                "missing_variance_increments",
+                "negative_variances",
+                "outside_valid_range",
+                "clipped",
+            )
+            figures = {key: tally.counts[key] for key in counts}
+            figures["largest_correction"] = tally.largest_correction
+            figures["absent_chunks"] = sum(absent_chunks(archive.timeline, tally).values())
+        names = list(product_names(archive, field).values())
+        return cls(outputs=names, decay=f"{field.decay.kind} {field.decay.description}", **figures)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The result of `resmooth.run`. `to_dict` gives what `resmooth smooth --json` prints."""
+
+    output: str
+    cycles: int
+    start: str
+    end: str
+    convention: str
+    variables: dict[str, VariableSummary]
+    left_out: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+    tasks: int
+    tasks_reused: int
+    """Those that an interrupted run had already finished."""
+    seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)

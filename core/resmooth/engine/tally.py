@@ -1,0 +1,63 @@
+"""What the sweep notices about one variable, in a form that tasks can add up and store."""
+
+import base64
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Tally:
+    start: int
+    extents: np.ndarray
+    """For each step from `start`: -min and max of the analysis, then of the increment."""
+    counts: Counter[str] = field(default_factory=Counter)
+    largest_correction: float = 0
+    absent: Counter[str] = field(default_factory=Counter)
+    """Chunks with no stored data, by role, where the analysis has values."""
+    unstored: dict[str, list[float]] = field(default_factory=dict)
+    """By place, for absent chunks of the analysis: how many, and for how many cycles."""
+
+    @classmethod
+    def empty(cls, steps: slice) -> "Tally":
+        return cls(steps.start, np.full((steps.stop - steps.start, 4), np.nan))
+
+    def add(self, other: "Tally") -> None:
+        rows = self.extents[other.start - self.start :][: len(other.extents)]
+        np.fmax(rows, other.extents, out=rows)
+        self.counts.update(other.counts)
+        self.absent.update(other.absent)
+        self.largest_correction = max(self.largest_correction, other.largest_correction)
+        for place, (chunks, cycles) in other.unstored.items():
+            self.note_unstored(place, chunks, cycles)
+
+    def note_unstored(self, place: str, chunks: float, cycles: float) -> None:
+        before = self.unstored.get(place, [0, 0])
+        self.unstored[place] = [before[0] + chunks, before[1] + cycles]
+
+    @property
+    def state_peaks(self) -> np.ndarray:
+        return np.fmax(self.extents[:, 0], self.extents[:, 1])
+
+    @property
+    def increment_peaks(self) -> np.ndarray:
+        return np.fmax(self.extents[:, 2], self.extents[:, 3])
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {
+            "extents": base64.b64encode(self.extents.astype("<f8").tobytes()).decode()
+        }
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Tally":
+        extents = np.frombuffer(base64.b64decode(data["extents"]), "<f8").reshape(-1, 4)
+        return cls(
+            data["start"],
+            extents,
+            Counter(data["counts"]),
+            data["largest_correction"],
+            Counter(data["absent"]),
+            data["unstored"],
+        )

@@ -1,0 +1,36 @@
+"""The one error for refused input, the one warning, and the wording they share."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that resmooth refuses: where it is, what is wrong with it, and what to do."""
+
+    def __init__(self, where: str, cause: str, remedy: str) -> None:
+        super().__init__(where, cause, remedy)
+        self.where, self.cause, self.remedy = where, cause, remedy
+
+    def __str__(self) -> str:
+        return f"{self.where}: {self.cause}. {self.remedy}."
+
+
+class ResmoothWarning(UserWarning):
+    """The result was written, but something in it deserves a look before it is published."""
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    from difflib import get_close_matches
+
+    by_lowercase = {name.lower(): name for name in known}
+    found = get_close_matches(word.lower().replace("-", "_"), by_lowercase, n=1, cutoff=0.5)
+    return by_lowercase[found[0]] if found else None
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest or "none"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

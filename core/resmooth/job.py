@@ -1,0 +1,217 @@
+"""The job description, shared by job files, the command line, Python and the service."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from resmooth import storage
+from resmooth.description.base import Model, Whole, refusal
+from resmooth.description.convention import Convention
+from resmooth.description.decay import Decay, Kind, parse_decay
+from resmooth.description.per_variable import Bounds, parse_bounds, parse_floor
+from resmooth.description.quantities import ByteSize, PositiveDuration
+from resmooth.description.source import Source, SourceLike
+
+SOURCE_KEYS = (
+    "analysis",
+    "increments",
+    "forecast",
+    "analysis_variance",
+    "forecast_variance",
+    "analysis_sd",
+    "forecast_sd",
+    "variance_increments",
+    "mask",
+)
+EXECUTION_KEYS = frozenset({"output", "overwrite", "resume", "workers", "memory", "scheduler"})
+"""Keys that say where and how a job runs, and have no bearing on its values."""
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, bool | list | dict):
+        raise ValueError(f"{value} is neither a date nor a time number")
+    return value if value is None or isinstance(value, int | float) else str(value).strip()
+
+
+Moment = Annotated[int | float | str | None, BeforeValidator(_moment)]
+
+
+class Job(Model):
+    """One smoothing run. Its keys are the command line's options, with underscores."""
+
+    version: Literal[1] = Field(1, description="Version of the job format")
+
+    analysis: SourceLike = Field(description="The filter's analyses")
+    increments: SourceLike | None = Field(None, description="Stored increments")
+    forecast: SourceLike | None = Field(None, description="The background of each analysis")
+    analysis_variance: SourceLike | None = Field(None, description="Analysis error variance")
+    forecast_variance: SourceLike | None = Field(None, description="Forecast error variance")
+    analysis_sd: SourceLike | None = Field(None, description="Analysis error standard deviation")
+    forecast_sd: SourceLike | None = Field(None, description="Forecast error standard deviation")
+    variance_increments: SourceLike | None = Field(
+        None, description="Forecast variance minus analysis variance"
+    )
+    mask: SourceLike | None = Field(None, description="Zero marks points to leave out")
+    convention: str | Convention | None = Field(
+        None, description="A system's name, `none`, or a table of your own. Default: recognised"
+    )
+
+    gamma: Decay | None = Field(None, description="Decay per assimilation cycle, in [0, 1)")
+    tau: Decay | None = Field(None, description="Decay time, such as 3d")
+    lag: Whole | None = Field(None, ge=0, description="Use only the next N cycles")
+    iau: Literal["mean", "end"] | None = Field(
+        None, description="With incremental analysis update: the state is the window's mean or end"
+    )
+    iau_steps: Whole | None = Field(None, ge=1, description="Model steps in a window mean")
+    bounds: dict[str, Bounds] = Field({}, description="Lowest and highest value per variable")
+    variance_floor: float | dict[str, float] | None = Field(
+        None, description="The least smoothed variance; without it a negative one is missing"
+    )
+
+    start: Moment = Field(None, description="First cycle to use: a date or a time number")
+    end: Moment = Field(None, description="Last cycle to use: a date or a time number")
+    pair: Literal["time", "window"] | None = Field(
+        None, description="Pair cycles at equal times, or each analysis's window with its increment"
+    )
+    tolerance: PositiveDuration | None = Field(None, description="How far paired times may differ")
+    allow_unpaired: bool = Field(False, description="Accept cycles that only one source has")
+    allow_gaps: bool = Field(False, description="Accept holes in a regular series")
+    allow_extremes: bool = Field(False, description="Accept what looks like fill or divergence")
+
+    output: str | None = Field(None, description="A *.zarr store, a *.nc file, or a folder")
+    uncertainty: bool = Field(True, description="Write <name>_sd where the sources allow it")
+    write_increment: bool = Field(False, description="Also write <name>_smoother_increment")
+    compress: bool | None = Field(None, description="Default: if the analysis is compressed")
+    overwrite: bool = Field(False, description="Replace a finished output")
+    resume: bool = Field(False, description="Carry on an interrupted run")
+    workers: Whole | None = Field(None, ge=1, le=4096, description="Cores. Default: all")
+    memory: ByteSize | None = Field(None, description="Memory budget, such as 2GB")
+    scheduler: str | None = Field(None, description="Address of a Dask scheduler")
+
+    if TYPE_CHECKING:  # Fields accept shorter spellings than the types they end up with.
+
+        def __init__(self, **options: Any) -> None: ...
+
+    @field_validator("gamma", "tau", mode="before")
+    @classmethod
+    def _decay(cls, value: Any, info: ValidationInfo) -> Any:
+        kind: Kind = "gamma" if info.field_name == "gamma" else "tau"
+        return None if value is None else parse_decay(value, kind)
+
+    @field_validator("bounds", mode="before")
+    @classmethod
+    def _bounds(cls, value: Any) -> Any:
+        return {} if value is None else parse_bounds(value)
+
+    @field_validator("variance_floor", mode="before")
+    @classmethod
+    def _floor(cls, value: Any) -> Any:
+        return None if value is None else parse_floor(value)
+
+    @field_validator("convention", mode="before")
+    @classmethod
+    def _convention(cls, value: Any) -> Any:
+        return Convention.model_validate(value) if isinstance(value, Mapping) else value
+
+    @field_validator("output", mode="before")
+    @classmethod
+    def _output(cls, value: Any) -> Any:
+        if isinstance(value, str) and (not value.strip() or "\0" in value):
+            raise ValueError("must not be empty or hold a NUL character")
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @model_validator(mode="after")
+    def _consistent(self, info: ValidationInfo) -> Self:
+        given = {key for key in type(self).model_fields if getattr(self, key) is not None}
+        check_combination(given, need_decay=(info.context or {}).get("need_decay", True))
+        if self.iau_steps and self.iau != "mean":
+            raise ValueError("iau_steps goes with iau: mean")
+        named = {
+            key: len(source.names)
+            for key, source in self.sources().items()
+            if source.names and not (key == "mask" and len(source.names) == 1)
+        }
+        if len(set(named.values())) > 1:
+            counts = ", ".join(f"{key} has {count}" for key, count in named.items())
+            raise ValueError(f"names pair up by position, so each source needs as many: {counts}")
+        return self
+
+    @classmethod
+    def parse(cls, data: Any, *, where: str = "job", need_decay: bool = True) -> Self:
+        """A job from a mapping, or an `InputError`. One without a decay can only be inspected."""
+        try:
+            return cls.model_validate(data, context={"need_decay": need_decay})
+        except ValidationError as error:
+            raise refusal(where, error) from None
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], **overrides: Any) -> Self:
+        """A job from YAML or JSON. The file's paths are relative to it; overrides' are not."""
+        return cls._from_file(os.fspath(path), overrides, need_decay=True)
+
+    @classmethod
+    def _from_file(cls, path: str, overrides: Mapping[str, Any], need_decay: bool) -> Self:
+        from resmooth.description.job_file import read_job_file
+
+        data = read_job_file(path)
+        for rivals in (("gamma", "tau"), ("increments", "forecast")):
+            if any(key in overrides for key in rivals):
+                data = {key: value for key, value in data.items() if key not in rivals}
+        job = cls.parse({**data, **overrides}, where=path, need_decay=need_decay)
+        folder = os.path.dirname(path)
+
+        def beside_the_file(name: str) -> str:
+            return name if storage.is_url(name) else os.path.join(folder, storage.local(name))
+
+        moved = job.with_input_paths(beside_the_file)
+        kept = {key: getattr(job, key) for key in overrides}
+        output = {"output": beside_the_file(job.output)} if job.output else {}
+        return moved.model_copy(update=output | kept)
+
+    def sources(self) -> dict[str, Source]:
+        """The sources that are set, by key. Decay fields are not among them."""
+        return {key: source for key in SOURCE_KEYS if (source := getattr(self, key))}
+
+    def with_input_paths(self, change: Callable[[str], str]) -> Self:
+        """A copy with `change` applied to every input path, those of decay fields included."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: changed(setting) for name, setting in value.items()}
+            return value.with_paths(change) if isinstance(value, Source) else value
+
+        keys = (*SOURCE_KEYS, "gamma", "tau")
+        return self.model_copy(update={key: changed(getattr(self, key)) for key in keys})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The job as JSON values, less what is left at its default. `Job.parse` reads it back."""
+        return {"version": self.version, **self.model_dump(exclude_defaults=True, mode="json")}
+
+
+def check_combination(given: set[str], *, need_decay: bool = True) -> None:
+    """Raise a ValueError unless the options that were given make one complete job."""
+    if len(given & {"increments", "forecast"}) != 1:
+        raise ValueError("give either increments or the forecast, and not both")
+    if {"gamma", "tau"} <= given:
+        raise ValueError("give gamma or tau, not both")
+    if need_decay and not given & {"gamma", "tau"}:
+        raise ValueError("give gamma or tau; there is no default, as a wrong decay does harm")
+    groups = [
+        given & {"analysis_variance", "analysis_sd"},
+        given & {"forecast_variance", "forecast_sd"},
+        given & {"variance_increments"},
+    ]
+    if sorted(map(len, groups)) not in ([0, 0, 0], [0, 1, 1]):
+        raise ValueError(
+            "uncertainty needs exactly two of: analysis_variance or analysis_sd, "
+            "forecast_variance or forecast_sd, variance_increments"
+        )

@@ -1,0 +1,1 @@
+"""The smoother on xarray objects, in memory or lazily on dask."""

@@ -1,0 +1,1 @@
+"""Describes, writes, stages and publishes a smoothed archive."""

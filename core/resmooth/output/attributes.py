@@ -1,0 +1,109 @@
+"""Which attributes an output inherits, and the provenance that it gains."""
+
+import json
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from resmooth.archive.decoding import numbers
+from resmooth.archive.formats.container import Variable
+from resmooth.version import __version__
+
+OUTPUT_FORMAT = 1
+CITATION = "Dong et al. (2023), Geosci. Model Dev. 16, 4233-4247, doi:10.5194/gmd-16-4233-2023"
+
+# These describe how the input was stored or what values it held, so they would now be false.
+_STALE = re.compile(
+    r"_.*|scale_factor|add_offset|f?missing_value|(unpacked_)?valid_(min|max|range)|actual_range"
+    r"|v(min|max)|checksum|least_significant_digit|quantization.*|dtype"
+)
+_LISTS_OF_NAMES = ("coordinates", "ancillary_variables")
+_ALL_OR_NOTHING = (
+    "bounds",
+    "climatology",
+    "grid_mapping",
+    "cell_measures",
+    "formula_terms",
+    "time_avg_info",
+)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    job: dict[str, Any]
+    run_id: str
+    started: str
+
+    def global_attributes(self, inherited: dict[str, Any]) -> dict[str, Any]:
+        attrs = {
+            key: value
+            for key, value in inherited.items()
+            if not key.startswith("_") and key != "coordinates"
+        }
+        conventions = str(attrs.get("Conventions", ""))
+        if "CF-" not in conventions:
+            attrs["Conventions"] = f"CF-1.11 {conventions}".strip()
+        decay = {key: self.job[key] for key in ("gamma", "tau", "lag") if key in self.job}
+        line = f"{self.started}: resmooth {__version__} smooth {json.dumps(decay)}"
+        return attrs | {
+            "title": attrs.get("title") or "Smoothed reanalysis",
+            "history": f"{line}\n{attrs.get('history', '')}".strip(),
+            "resmooth_version": __version__,
+            "resmooth_format": np.int32(OUTPUT_FORMAT),
+            "resmooth_job": json.dumps(self.job),
+            "resmooth_run": self.run_id,
+            "resmooth_method": CITATION,
+        }
+
+
+def common_attributes(every: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """Those of the first file that hold for all, and its history."""
+    first, *others = {id(attrs): attrs for attrs in every}.values()
+    return {
+        key: value
+        for key, value in first.items()
+        if key == "history"
+        or all(key in attrs and np.array_equal(attrs[key], value) for attrs in others)
+    }
+
+
+def without_storage(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attrs.items() if not _STALE.fullmatch(key)}
+
+
+def fill_value(variable: Variable, dtype: np.dtype[Any]) -> Any:
+    """The analysis's own marker where no smoothed value could equal it, else NaN."""
+    markers = numbers(variable.attrs.get("_FillValue")) or numbers(
+        variable.attrs.get("missing_value")
+    )
+    keeps = markers and variable.dtype.kind == "f" and 0.99e15 < abs(markers[0]) < 3e38
+    return dtype.type(markers[0] if keeps else np.nan)
+
+
+def derived_attributes(name: str, state: dict[str, Any], kind: str) -> dict[str, Any]:
+    """Those of `<name>_sd` or `<name>_smoother_increment`, from the state's."""
+    attrs = {key: state[key] for key in ("units", "coordinates", "grid_mapping") if key in state}
+    subject = state.get("long_name", name)
+    if "units_metadata" in state:
+        attrs["units_metadata"] = str(state["units_metadata"]).replace("on_scale", "difference")
+    if kind == "smoother_increment":
+        return attrs | {"long_name": f"smoothed minus analysed {subject}"}
+    if len(str(state.get("standard_name", "")).split()) == 1:
+        attrs["standard_name"] = f"{state['standard_name']} standard_error"
+    return attrs | {"long_name": f"error standard deviation of smoothed {subject}"}
+
+
+def without_dangling(attrs: dict[str, Any], present: Collection[str]) -> dict[str, Any]:
+    """Drop references to variables that the output does not hold."""
+    kept = dict(attrs)
+    for key in _LISTS_OF_NAMES:
+        if names := [name for name in str(kept.pop(key, "")).split() if name in present]:
+            kept[key] = " ".join(dict.fromkeys(names))
+    for key in _ALL_OR_NOTHING:
+        words = re.split(r"[\s,]+", str(kept.get(key, "")).strip())
+        if key in kept and not all(word in present or word.endswith(":") for word in words):
+            del kept[key]
+    return kept

@@ -1,0 +1,167 @@
+"""Makes a NetCDF-4 file with netCDF-C, then fills its chunks through h5py."""
+
+import json
+import pickle
+import threading
+from typing import Any
+
+import h5py
+import netCDF4
+import numpy as np
+
+from resmooth.archive.formats.container import Shape
+from resmooth.netcdf_codec import NETCDF_LOCK, shuffle_and_deflate
+from resmooth.output.blueprint import Blueprint
+from resmooth.output.companions import Companion
+
+
+def encode_chunk(chunk: np.ndarray, compressed: bool) -> Any:
+    return shuffle_and_deflate(chunk) if compressed else chunk.reshape(-1).view(np.uint8).data
+
+
+class ChunkFile:
+    def __init__(self, path: str) -> None:
+        self.file = h5py.File(path, "r+", locking=False)
+        self.datasets: dict[str, Any] = {}
+
+    def dataset(self, name: str) -> Any:
+        if name not in self.datasets:
+            hidden = f"_nc4_non_coord_{name}".encode()
+            stored = hidden if self.file.id.links.exists(hidden) else name.encode()
+            self.datasets[name] = h5py.h5d.open(self.file.id, stored)
+        return self.datasets[name]
+
+    def put(self, name: str, corner: Shape, data: Any) -> None:
+        self.dataset(name).write_direct_chunk(corner, data)
+
+    def close(self) -> None:
+        self.datasets.clear()
+        self.file.close()
+
+
+class FileMaker:
+    """Files of a series differ in little but their times, so each starts as a copy of the last."""
+
+    def __init__(self) -> None:
+        self.templates: dict[tuple[str, ...], tuple[bytes, dict[str, Any], bytes]] = {}
+        self.lock = threading.Lock()
+
+    def create(self, path: str, blueprint: Blueprint, more_to_come: bool) -> ChunkFile:
+        family, structure = tuple(blueprint.products), _structure(blueprint)
+        with self.lock:
+            known, attrs, image = self.templates.get(family, (b"", {}, b""))
+            copied = known == structure and all(
+                one.values.dtype.kind in "fiuS" for one in blueprint.timed
+            )
+            if not copied:
+                _define(path, blueprint)
+                if more_to_come:
+                    with open(path, "rb") as made:
+                        self.templates[family] = structure, blueprint.attrs, made.read()
+        if copied:
+            with open(path, "wb") as copy:
+                copy.write(image)
+            _update_attributes(path, attrs, blueprint.attrs)
+        file = ChunkFile(path)
+        try:
+            for one in blueprint.timed if copied else ():
+                dataset = file.dataset(one.name)
+                values = np.array(one.values, order="C")
+                dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, values, mtype=dataset.get_type())
+            for product in blueprint.products.values() if blueprint.unlimited else ():
+                file.dataset(product.name).set_extent(product.shape)
+        except BaseException:
+            file.close()
+            raise
+        return file
+
+
+def _structure(blueprint: Blueprint) -> bytes:
+    return pickle.dumps((
+        blueprint.sizes,
+        blueprint.unlimited,
+        [id(one.values) for one in blueprint.static],
+        [(one.name, one.dims, one.values.dtype.str, repr(one.attrs)) for one in blueprint.timed],
+        [(one.name, one.dims, one.chunks) for one in blueprint.products.values()],
+    ))  # fmt: skip
+
+
+def _define(path: str, blueprint: Blueprint) -> None:
+    deflate: dict[str, Any] = (
+        {"zlib": True, "complevel": 1, "shuffle": True} if blueprint.compressed else {}
+    )
+    with NETCDF_LOCK, netCDF4.Dataset(path, "w", format="NETCDF4") as file:
+        _set_attributes(file, blueprint.attrs)
+        for dim, size in blueprint.sizes.items():
+            file.createDimension(dim, None if dim == blueprint.unlimited else size)
+        for companion in (*blueprint.timed, *blueprint.static):
+            _write_companion(file, companion, blueprint.unlimited, deflate)
+        for one in blueprint.products.values():
+            variable = file.createVariable(
+                one.name, one.dtype, one.dims, fill_value=one.fill, chunksizes=one.chunks, **deflate
+            )
+            _set_attributes(variable, one.attrs)
+
+
+def _write_companion(
+    file: Any, companion: Companion, unlimited: str | None, deflate: dict[str, Any]
+) -> None:
+    values = companion.values
+    options = dict(deflate) if values.nbytes > 65536 and values.dtype.kind in "fiu" else {}
+    if unlimited in companion.dims:
+        options["chunksizes"] = (min(len(values), 4096), *values.shape[1:])
+    dtype: Any = values.dtype.newbyteorder("=") if values.dtype.kind in "fiu" else values.dtype
+    if values.dtype.kind == "b":
+        dtype = np.dtype("i1")
+    elif values.dtype.kind not in "fiu" and values.dtype != "S1":
+        dtype, values = (
+            str,
+            np.array([str(one) for one in values.ravel()], object).reshape(values.shape),
+        )
+    if values.dtype.kind in "fiu":
+        options["fill_value"] = companion.attrs.get("_FillValue")
+    variable = file.createVariable(companion.name, dtype, companion.dims, **options)
+    variable.set_auto_maskandscale(False)
+    variable.set_auto_chartostring(False)
+    _set_attributes(
+        variable,
+        {
+            key: value
+            for key, value in companion.attrs.items()
+            if key == "_Unsigned" or key[:1] != "_"
+        },
+    )
+    if dtype is str and not values.ndim:
+        variable[0] = values.item()
+    else:
+        variable[...] = values
+
+
+def _update_attributes(path: str, old: dict[str, Any], new: dict[str, Any]) -> None:
+    changed = {
+        key: value
+        for key, value in new.items()
+        if key not in old or not (old[key] is value or np.array_equal(old[key], value))
+    }
+    if changed or old.keys() != new.keys():
+        with NETCDF_LOCK, netCDF4.Dataset(path, "a") as file:
+            for key in old.keys() - new.keys():
+                file.delncattr(key)
+            _set_attributes(file, changed)
+
+
+def _set_attributes(owner: Any, attrs: dict[str, Any]) -> None:
+    owner.setncatts({key.replace("/", "_"): _storable(value) for key, value in attrs.items()})
+
+
+def _storable(value: Any) -> Any:
+    """Zarr attributes may be any JSON, and NetCDF's only text or lists of one type."""
+    if isinstance(value, str):
+        return value.encode(
+            errors="replace"
+        )  # As bytes it is stored as char, which all tools read.
+    if isinstance(value, np.ndarray | np.generic):
+        return value
+    items = value if isinstance(value, list) else [value]
+    plain = {type(item) for item in items}
+    return value if items and (plain <= {int, float} or plain == {str}) else json.dumps(value)

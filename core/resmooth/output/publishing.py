@@ -1,0 +1,53 @@
+"""Moves a finished output to its final path, so that a reader sees all of it or none."""
+
+import ctypes
+import os
+
+from resmooth import storage
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+def publish(staged: str, final: str, replaced: str) -> None:
+    """An output that was there may be left at `replaced` or at `staged`, for the caller to remove."""
+    if storage.is_url(final):
+        if staged != final:
+            _copy_store(staged, final)
+    elif not (os.path.isdir(final) and os.listdir(final)):
+        os.replace(staged, final)
+    elif not _exchange(staged, final):
+        os.rename(final, replaced)
+        os.rename(staged, final)
+
+
+def restore(replaced: str, final: str) -> None:
+    """Put back an output whose replacement was interrupted between its two renames."""
+    if not storage.is_url(final) and os.path.isdir(replaced) and not os.path.lexists(final):
+        os.rename(replaced, final)
+
+
+def _exchange(one: str, other: str) -> bool:
+    """Swap two folders in one step, where the system and the file system can."""
+    try:
+        rename = ctypes.CDLL(None).renameat2
+    except (AttributeError, OSError, TypeError):
+        return False
+    return bool(
+        rename(_AT_FDCWD, os.fsencode(one), _AT_FDCWD, os.fsencode(other), _RENAME_EXCHANGE) == 0
+    )
+
+
+def _copy_store(staged: str, final: str) -> None:
+    """With no rename, the old store's root metadata goes first and the new one's arrives last."""
+    from resmooth.output.zarr_output import root_last
+
+    fs = storage.filesystem(final)
+    for key in sorted((name for name, _ in storage.walk(final)), key=root_last, reverse=True):
+        if root_last(key) >= 0:
+            fs.rm_file(f"{final}/{key}")
+    storage.remove(final)
+    keys = sorted((name for name, _ in storage.walk(staged)), key=root_last)
+    body = [key for key in keys if root_last(key) < 0]
+    fs.copy([f"{staged}/{key}" for key in body], [f"{final}/{key}" for key in body])
+    for key in keys[len(body) :]:
+        fs.cp_file(f"{staged}/{key}", f"{final}/{key}")

@@ -1,0 +1,182 @@
+"""The hidden folder beside an output where a run works, and from which it can be resumed.
+
+Its format is described in docs/formats.md.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import uuid
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from resmooth import storage
+from resmooth.archive.archive import Archive
+from resmooth.errors import InputError, listing
+from resmooth.job import EXECUTION_KEYS
+from resmooth.output.destination import Destination
+from resmooth.output.publishing import publish, restore
+from resmooth.version import __version__
+
+STAGING_FORMAT = 1
+_AFRESH = "Give --overwrite in place of --resume to start afresh"
+
+
+class Superseded(RuntimeError):
+    """The run that a task belongs to has ended, or another has taken its place."""
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """What a task needs to know of the staging folder."""
+
+    root: str
+    output: str
+    attempt: str
+
+    @property
+    def drafts(self) -> str:
+        return f"{self.root}/drafts"
+
+    def output_file(self, name: str) -> str:
+        return f"{self.output}/{name}" if name else self.output
+
+    def parts(self, target: int) -> str:
+        return f"{self.root}/parts/{target}"
+
+    def carry(self, name: str) -> str:
+        return f"{self.root}/carries/{name}"
+
+    def receipt(self, task: str) -> str:
+        return f"{self.root}/done/{task}.json"
+
+    def relative(self, path: str) -> str:
+        """A name that still holds when the folder above the output is moved or mounted elsewhere."""
+        inside = f"{path}/".startswith(f"{self.output}/")
+        return (
+            "output" + path.removeprefix(self.output)
+            if inside
+            else path.removeprefix(f"{self.root}/")
+        )
+
+    def sizes(self) -> dict[str, int]:
+        """Every staged file, by its relative name."""
+        sizes = {name: stamp.size for name, stamp in storage.walk(self.root)}
+        if not self.output.startswith(self.root):
+            sizes |= {f"output/{name}": stamp.size for name, stamp in storage.walk(self.output)}
+        return sizes
+
+    def require_current(self) -> None:
+        if storage.read(f"{self.root}/attempt") != self.attempt.encode():
+            raise Superseded("this run no longer owns its staging folder")
+
+
+def identity(archive: Archive) -> dict[str, Any]:
+    """Everything that decides a run's values."""
+    job = archive.job.with_input_paths(lambda path: storage.without_secrets(storage.absolute(path)))
+    return {
+        "job": {key: value for key, value in job.to_dict().items() if key not in EXECUTION_KEYS},
+        "inputs": {
+            storage.without_secrets(entry.path): list(entry.stamp) for entry in archive.entries
+        },
+    }
+
+
+def run_id(identity: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps([__version__, identity], sort_keys=True).encode()).hexdigest()[
+        :32
+    ]
+
+
+class Staging:
+    def __init__(self, destination: Destination) -> None:
+        folder, _, name = destination.path.rpartition("/")
+        self.destination = destination
+        self.root = f"{folder}/.{name}.partial"
+        self.lock = f"{self.root}/lock"
+        self.record: dict[str, Any] = {}
+
+    def load(self) -> None:
+        """Read what an earlier run left. The caller holds the lock."""
+        restore(f"{self.root}/replaced", self.destination.path)
+        try:
+            self.record = json.loads(storage.read(f"{self.root}/run.json") or "{}")
+        except ValueError:
+            self.record = {}
+
+    def has_progress(self) -> bool:
+        return bool(self.record) and any(storage.walk(f"{self._work}/done"))
+
+    @property
+    def _work(self) -> str:
+        return f"{self.root}/{self.record['folder']}"
+
+    def require_same(self, now: dict[str, Any]) -> None:
+        label, before = self.destination.label, self.record
+        if before["format"] > STAGING_FORMAT:
+            raise InputError(label, "a newer resmooth started this run", f"Upgrade. {_AFRESH}")
+        for kind, what in (("job", "options"), ("inputs", "files")):
+            keys = sorted({*before[kind], *now[kind]})
+            if changed := [key for key in keys if before[kind].get(key) != now[kind].get(key)]:
+                raise InputError(
+                    label,
+                    f"the interrupted run cannot be resumed, as these {what} have changed: {listing(changed, 3)}",
+                    _AFRESH,
+                )
+
+    def start(self, identity: dict[str, Any], job: dict[str, Any], layout: dict[str, Any]) -> None:
+        self.clear()
+        final = self.destination.path
+        self.record = identity | {
+            "format": STAGING_FORMAT,
+            "folder": uuid.uuid4().hex,
+            "started": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+            "described": job,
+            "layout": layout,
+            # An object store cannot rename, but chunks without metadata are no store yet.
+            "in_place": storage.is_url(final) and not storage.exists(final),
+        }
+        storage.write(f"{self.root}/run.json", json.dumps(self.record).encode(), self.root)
+
+    def workspace(self) -> Workspace:
+        output = self.destination.path if self.record["in_place"] else f"{self._work}/output"
+        workspace = Workspace(self._work, output, uuid.uuid4().hex)
+        if not storage.is_url(self.root):
+            storage.remove(workspace.drafts)
+            os.makedirs(workspace.drafts, exist_ok=True)
+        storage.write(f"{workspace.root}/attempt", workspace.attempt.encode(), workspace.drafts)
+        return workspace
+
+    def stop_tasks(self, workspace: Workspace) -> None:
+        """Tasks that still run on a cluster see this within seconds, and give up."""
+        with contextlib.suppress(OSError, Superseded):
+            workspace.require_current()
+            storage.remove(f"{workspace.root}/attempt")
+
+    def publish(self, workspace: Workspace) -> None:
+        workspace.require_current()
+        publish(workspace.output, self.destination.path, f"{self.root}/replaced")
+
+    def clear(self) -> None:
+        """Remove all staged work, and leave the lock."""
+        if self.record.get("in_place") and not self.destination.is_taken():
+            storage.remove(self.destination.path)
+        storage.remove(f"{self.root}/run.json")
+        if storage.is_url(self.root):
+            names = {name.split("/")[0] for name, _ in storage.walk(self.root)}
+        else:
+            names = set(os.listdir(self.root))
+        for name in names - {"lock"}:
+            with contextlib.suppress(OSError):  # A task on a cluster may still be letting go.
+                storage.remove(f"{self.root}/{name}")
+        self.record = {}
+
+    def remove(self) -> None:
+        """The caller holds the lock, and has nothing left to do with it."""
+        self.clear()
+        if not storage.is_url(self.root):
+            with contextlib.suppress(OSError):
+                os.unlink(self.lock)
+                os.rmdir(self.root)

@@ -1,0 +1,62 @@
+"""Which steps of which variables go into each output file."""
+
+import os
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from resmooth.archive.archive import Archive
+from resmooth.archive.catalogue import Entry
+from resmooth.errors import InputError
+from resmooth.output.destination import Form
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Target:
+    name: str
+    """Its path below an output folder; empty where it is the whole output."""
+    fields: tuple[int, ...]
+    steps: NDArray[np.intp]
+
+
+def list_targets(archive: Archive, form: Form) -> list[Target]:
+    steps = np.flatnonzero(archive.timeline.is_output)
+    if form != "folder":
+        return [Target("", tuple(range(len(archive.fields))), steps)]
+    contents: dict[Entry, dict[int, NDArray[np.intp]]] = defaultdict(dict)
+    for number, field in enumerate(archive.fields):
+        files = field.analysis.file[steps, 0]
+        order = np.argsort(files, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
+            contents[field.analysis.entries[files[rows[0]]]][number] = steps[rows]
+    targets = []
+    for name, (entry, by_field) in zip(_file_names(list(contents)), contents.items(), strict=True):
+        first, *others = by_field.values()
+        if not all(np.array_equal(first, other) for other in others):
+            raise InputError(
+                entry.label, "its variables have different times", "Smooth them in separate runs"
+            )
+        targets.append(Target(name, tuple(by_field), first))
+    return targets
+
+
+def _file_names(entries: list[Entry]) -> list[str]:
+    """Like the analysis files; where names repeat, their folders come too."""
+    paths = [
+        os.path.splitext(entry.path)[0] + ".nc" if entry.is_zarr else entry.path.removesuffix(".gz")
+        for entry in entries
+    ]
+    names = [os.path.basename(path) for path in paths]
+    if len(set(names)) < len(names):
+        paths = ["/" + path.split("://")[-1].lstrip("/") for path in paths]
+        common = os.path.commonpath(paths)
+        names = [os.path.relpath(path, common) for path in paths]
+    if len(set(names)) < len(names):
+        raise InputError(
+            entries[0].label,
+            "two analysis files would get one name in the output folder",
+            "Write one .nc file or a .zarr store",
+        )
+    return names

@@ -1,0 +1,123 @@
+"""Writes a Zarr store: chunks from the tasks, and last the metadata that makes them readable."""
+
+import base64
+import struct
+import warnings
+from typing import Any, Literal
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+
+from resmooth import storage
+from resmooth.archive.decoding import as_strings
+from resmooth.archive.formats.container import Shape
+from resmooth.output.blueprint import Blueprint
+from resmooth.output.sinks import Sink, Written
+from resmooth.output.staging import Workspace
+
+ZarrFormat = Literal[2, 3]
+
+# On float fields, shuffled LZ4 is no larger than plain zstd and several times as fast.
+_BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
+_ROOT_KEYS = (".zattrs", ".zmetadata", ".zgroup", "zarr.json")
+
+
+class ZarrSink(Sink):
+    def __init__(self, workspace: Workspace, blueprint: Blueprint, zarr_format: ZarrFormat) -> None:
+        self.workspace, self.blueprint, self.zarr_format = workspace, blueprint, zarr_format
+        self.written: Written = {}
+
+    def write(self, target: int, name: str, corner: Shape, values: np.ndarray) -> None:
+        product = self.blueprint.products[name]
+        # Chunks that are all missing are written too, so an absent one always means a loss.
+        for at, chunk in product.split(corner, values):
+            index = [str(start // size) for start, size in zip(at, product.chunks, strict=True)]
+            key = ".".join(index) if self.zarr_format == 2 else "/".join(["c", *index])
+            chunk = chunk.astype(chunk.dtype.newbyteorder("<"), copy=False)
+            data = (
+                _BLOSC.encode(chunk)
+                if self.blueprint.compressed
+                else chunk.reshape(-1).view("u1").data
+            )
+            path = self.workspace.output_file(f"{name}/{key}")
+            storage.write(path, data, self.workspace.drafts)
+            self.written[path] = len(data)
+
+    def commit(self) -> Written:
+        return self.written
+
+
+def write_metadata(workspace: Workspace, blueprint: Blueprint, zarr_format: ZarrFormat) -> None:
+    stored: dict[str, Any] = {}
+    with warnings.catch_warnings(action="ignore"):  # Consolidation is not yet in the Zarr 3 spec.
+        group = zarr.open_group(
+            stored, mode="w", zarr_format=zarr_format, attributes=_json(blueprint.attrs)
+        )
+        for one in (*blueprint.timed, *blueprint.static):
+            values = as_strings(one.values) if one.values.dtype.kind in "SUOT" else one.values
+            fill = one.attrs.get("_FillValue") if values.dtype.kind in "fiu" else None
+            dtype = str if values.dtype.kind == "O" else values.dtype
+            options = {
+                "shape": values.shape,
+                "chunks": values.shape,
+                "dtype": dtype,
+                "config": {"write_empty_chunks": True},
+            }
+            _create(group, one.name, one.dims[: values.ndim], one.attrs, fill, options)[...] = (
+                values
+            )
+        for product in blueprint.products.values():
+            codec: Any = (
+                _BLOSC
+                if zarr_format == 2
+                else BloscCodec(
+                    cname="lz4", clevel=5, shuffle="shuffle", typesize=product.dtype.itemsize
+                )
+            )
+            options = {
+                "shape": product.shape,
+                "chunks": product.chunks,
+                "dtype": product.dtype.newbyteorder("<"),
+                "compressors": codec if blueprint.compressed else None,
+                "filters": None,
+            }
+            _create(group, product.name, product.dims, product.attrs, product.fill, options)
+        zarr.consolidate_metadata(group.store)
+    for key in sorted(stored, key=root_last):
+        storage.write(workspace.output_file(key), stored[key].to_bytes(), workspace.drafts)
+
+
+def root_last(key: str) -> int:
+    return _ROOT_KEYS.index(key) if key in _ROOT_KEYS else -1
+
+
+def _create(
+    group: Any,
+    name: str,
+    dims: tuple[str, ...],
+    attrs: dict[str, Any],
+    fill: Any,
+    options: dict[str, Any],
+) -> Any:
+    attrs = _json(
+        {key: value for key, value in attrs.items() if key not in ("_FillValue", "_Encoding")}
+    )
+    if group.metadata.zarr_format == 2:
+        attrs["_ARRAY_DIMENSIONS"] = list(dims)
+        return group.create_array(name, fill_value=fill, attributes=attrs, order="C", **options)
+    if fill is not None:  # xarray's spelling: in Zarr 3 the array's own fill value is no marker.
+        is_float = np.dtype(options["dtype"]).kind == "f"
+        attrs["_FillValue"] = (
+            base64.b64encode(struct.pack("<d", fill)).decode() if is_float else int(fill)
+        )
+        options = options | {"fill_value": fill}
+    return group.create_array(name, attributes=attrs, dimension_names=dims or None, **options)
+
+
+def _json(attrs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in attrs.items()
+    }

@@ -1,0 +1,1 @@
+"""Models and full filters, kept apart from `smoothing` so that they can check it."""

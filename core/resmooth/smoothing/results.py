@@ -1,0 +1,73 @@
+"""From the sweep's corrections to the smoothed state and its uncertainty. NaN means missing."""
+
+from typing import Literal
+
+import numpy as np
+
+from resmooth.smoothing.sweep import Array
+
+
+def iau_corrections(
+    corrections: Array,
+    increments: Array,
+    gains: Array,
+    state: Literal["mean", "end"],
+    steps: int | None,
+) -> Array:
+    """(1 - w) I_t + g^(1/2 - s) SI_t, for a state at s in its window that holds w of I_t."""
+    if state == "end":
+        return corrections / np.sqrt(np.where(gains > 0, gains, 1))
+    included = 0.5 if steps is None else (steps + 1) / (2 * steps)
+    return corrections + np.multiply(increments, 1 - included, dtype=np.float64)
+
+
+def clip(state: Array, low: float | None, high: float | None) -> int:
+    """Bring the state within its bounds, in place, and count the values that moved."""
+    moved = 0
+    for bound, beyond in ((low, np.less), (high, np.greater)):
+        if bound is not None:
+            outside = beyond(state, bound)
+            moved += int(np.count_nonzero(outside))
+            np.copyto(state, bound, where=outside)
+    return moved
+
+
+def variance_terms(given: dict[str, Array]) -> tuple[Array, Array]:
+    """Pa and Pf - Pa in float64, from any two of the uncertainty sources, keyed as in a job."""
+
+    def variance(stage: str) -> Array | None:
+        if f"{stage}_sd" in given:
+            return np.square(given[f"{stage}_sd"], dtype=np.float64)
+        stored = given.get(f"{stage}_variance")
+        return None if stored is None else stored.astype(np.float64)
+
+    analysis, forecast = variance("analysis"), variance("forecast")
+    if analysis is not None and forecast is not None:
+        return analysis, forecast - analysis
+    reduction = given["variance_increments"].astype(np.float64)
+    if analysis is None:
+        assert forecast is not None
+        analysis = forecast - reduction
+    return analysis, reduction
+
+
+def smoothed_sd(
+    analysis_variance: Array, reduction: Array, floor: float | None
+) -> tuple[Array, int]:
+    """sqrt(Pa - V), missing where that is negative unless there is a floor; and how often it is."""
+    variance = analysis_variance - reduction
+    negative = variance < 0
+    if floor is None:
+        np.copyto(variance, np.nan, where=negative)
+    else:
+        np.maximum(variance, floor, out=variance)
+    return np.sqrt(variance, out=variance), int(np.count_nonzero(negative))
+
+
+def zero_missing(increments: Array, analysis: Array) -> int:
+    """Set missing increments to zero, in place, and count those over a valid analysis."""
+    missing = np.isnan(increments)
+    if not missing.any():
+        return 0
+    np.copyto(increments, 0, where=missing)
+    return int(np.count_nonzero(missing > np.isnan(analysis)))

@@ -1,0 +1,88 @@
+"""The backward recursion of Dong et al. (2023), whole and with a fixed lag.
+
+    SI_t = g_t * (SI_{t+1} + I_{t+1})
+
+The variance obeys the same recursion with g_t^2 for g_t and Pf - Pa for I.
+"""
+
+import copy
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating]
+
+
+class Sweep:
+    """Walks back through time, carrying SI + I of the earliest step it has seen, in float64."""
+
+    def __init__(self, carry: Array) -> None:
+        self.carry = carry
+
+    def fork(self) -> Self:
+        return type(self)(self.carry.copy())
+
+    def advance(self, increments: Array, gains: Array, is_cycle: NDArray[np.bool_]) -> Array:
+        """SI for the steps just before those already seen. `increments` holds no NaN."""
+        corrections = np.empty(increments.shape)
+        carry = self.carry
+        for t in reversed(range(len(increments))):
+            here = np.multiply(carry, gains[t], out=corrections[t, ...])
+            np.add(here, increments[t], out=carry)
+        return corrections
+
+
+class LaggedSweep:
+    """Sums only the next `lag` cycles, at a cost per step that does not grow with the lag.
+
+    Subtracting the term that leaves the window would leave its rounding error behind. Instead
+    the window has two parts. Cycles join `near`, which has one running sum. When the oldest must
+    leave, `near` turns into `far`: the partial sums of its terms, from which one is dropped.
+    """
+
+    def __init__(self, shape: tuple[int, ...], lag: int) -> None:
+        self.lag = lag
+        self.near: list[tuple[Array, Array]] = []  # an increment, and the decay to reach it
+        self.near_sum: Array = np.zeros(shape)
+        self.far: list[Array] = []
+        self.to_far: Array = np.ones(())
+        self.to_near: Array = np.ones(())
+
+    def fork(self) -> Self:
+        twin = copy.copy(self)  # The arrays are replaced, never changed, so they can be shared.
+        twin.near, twin.far = list(self.near), list(self.far)
+        return twin
+
+    def advance(self, increments: Array, gains: Array, is_cycle: NDArray[np.bool_]) -> Array:
+        corrections = np.empty(increments.shape)
+        for t in reversed(range(len(increments))):
+            self.near_sum = self.near_sum * gains[t]
+            self.to_far = self.to_far * gains[t]
+            self.to_near = self.to_near * gains[t]
+            corrections[t] = self.near_sum
+            if self.far:
+                corrections[t] += self.to_far * self.far[-1]
+            if is_cycle[t]:
+                self._join(np.array(increments[t]))
+        return corrections
+
+    def _join(self, increment: Array) -> None:
+        self.near.append((increment, self.to_near))
+        self.near_sum = self.near_sum + increment
+        self.to_near = np.ones(())
+        if len(self.near) + len(self.far) <= self.lag:
+            return
+        if not self.far:
+            total, weight = np.zeros(self.near_sum.shape), np.ones(())
+            while self.near:
+                term, onward = self.near.pop()
+                total, weight = total + weight * term, weight * onward
+                self.far.append(total)
+            self.near_sum, self.to_far = np.zeros(total.shape), np.ones(())
+        self.far.pop()
+
+
+def start_sweep(shape: tuple[int, ...], lag: int | None) -> Sweep | LaggedSweep:
+    """The state after the last cycle, where nothing is known of the future."""
+    return Sweep(np.zeros(shape)) if lag is None else LaggedSweep(shape, lag)

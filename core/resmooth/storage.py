@@ -1,0 +1,154 @@
+"""Files by path or fsspec URL. Local paths skip fsspec, which is slow to import and to call."""
+
+import contextlib
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+from resmooth.errors import InputError
+
+
+class Stamp(NamedTuple):
+    """Changes whenever a file does."""
+
+    size: int
+    version: str
+
+
+def is_url(path: str) -> bool:
+    return re.match(r"[A-Za-z][\w+.:-]+://", path) is not None and not path.startswith("file://")
+
+
+def local(path: str) -> str:
+    return os.path.expanduser(path.removeprefix("file://"))
+
+
+def absolute(path: str) -> str:
+    return path.rstrip("/") if is_url(path) else os.path.abspath(local(path))
+
+
+def without_secrets(text: str) -> str:
+    """Drop passwords and signed queries from the URLs in a text."""
+    text = re.sub(r"(://)[^/@\s\"]*:[^/@\s\"]*@", r"\1", text)
+    return re.sub(r"(https?://[^\s\"?]*)\?[^\s\"#]*=[^\s\"#]*", r"\1", text)
+
+
+def filesystem(url: str) -> Any:
+    import fsspec
+
+    try:
+        # Listings are never cached: other processes write to the same places.
+        return fsspec.core.url_to_fs(url, use_listings_cache=False)[0]
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            without_secrets(url),
+            f"this kind of URL cannot be opened ({error})",
+            "Install its fsspec driver; for s3:// that is resmooth's `s3` extra",
+        ) from None
+
+
+def exists(path: str) -> bool:
+    return bool(filesystem(path).exists(path)) if is_url(path) else os.path.lexists(path)
+
+
+def is_folder(path: str) -> bool:
+    return bool(filesystem(path).isdir(path)) if is_url(path) else os.path.isdir(path)
+
+
+def stamp(path: str) -> Stamp:
+    return _remote_stamp(filesystem(path).info(path)) if is_url(path) else _stamp(os.stat(path))
+
+
+def _stamp(status: os.stat_result) -> Stamp:
+    return Stamp(status.st_size, str(status.st_mtime_ns))
+
+
+def _remote_stamp(info: dict[str, Any]) -> Stamp:
+    return Stamp(info["size"], str(info.get("ETag") or info.get("mtime") or ""))
+
+
+def walk(root: str) -> Iterator[tuple[str, Stamp]]:
+    """Every file below a folder, by relative path, in a fixed order."""
+    if is_url(root):
+        fs = filesystem(root)
+        prefix = fs._strip_protocol(root).rstrip("/") + "/"
+        for name, info in sorted(fs.find(root, detail=True).items()):
+            if name.startswith(prefix):
+                yield name.removeprefix(prefix), _remote_stamp(info)
+        return
+    for folder, folders, names in os.walk(root):
+        folders.sort()
+        below = folder[len(root) :].strip("/")
+        for name in sorted(names):
+            yield f"{below}/{name}".lstrip("/"), _stamp(os.stat(f"{folder}/{name}"))
+
+
+def read(path: str, start: int | None = None, size: int | None = None) -> bytes | None:
+    """A file or a range of it (a negative start counts from the end); None if it is absent."""
+    try:
+        if is_url(path):
+            end = None if size is None or start is None or start < 0 else start + size
+            return bytes(filesystem(path).cat_file(path, start=start, end=end))
+        with open(path, "rb") as file:
+            if start:
+                file.seek(start if start > 0 else max(0, file.seek(0, os.SEEK_END) + start))
+            return file.read(-1 if size is None else size)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def draft_in(folder: str) -> str:
+    return f"{folder}/{uuid.uuid4().hex}.draft"
+
+
+@contextlib.contextmanager
+def writing(path: str, drafts: str) -> Iterator[BinaryIO]:
+    """A file that appears whole or not at all. A killed writer leaves its remains in `drafts`."""
+    if is_url(path):
+        with filesystem(path).open(path, "wb", autocommit=False, block_size=8 << 20) as remote:
+            yield remote
+        remote.commit()
+        return
+    draft = draft_in(drafts)
+    with open(draft, "wb") as file:
+        yield file
+    move(draft, path)
+
+
+def write(path: str, data: Any, drafts: str) -> None:
+    if is_url(path):
+        filesystem(path).pipe_file(path, bytes(data))
+        return
+    with writing(path, drafts) as file:
+        file.write(data)
+
+
+def open_for_reading(path: str) -> BinaryIO:
+    return filesystem(path).open(path, block_size=8 << 20) if is_url(path) else open(path, "rb")
+
+
+def move(source: str, target: str) -> None:
+    """Rename a local file, making the folders above its new name."""
+    try:
+        os.replace(source, target)
+    except FileNotFoundError:
+        os.stat(source)
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        os.replace(source, target)
+
+
+def remove(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        if is_url(path):
+            filesystem(path).rm(path, recursive=True)
+        elif os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        else:
+            os.unlink(path)
+
+
+def real(path: str) -> str:
+    return path if is_url(path) else os.path.realpath(path)
