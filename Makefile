@@ -39,3 +39,5 @@ $(READY): pyproject.toml | $(BIN)/uv
 $(READY)-test: pyproject.toml | $(BIN)/uv
 	$(call install,$(DEVELOPMENT))
 	touch $(READY) $@
+
+-include service/service.mk deploy/deploy.mk

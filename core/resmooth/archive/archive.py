@@ -9,7 +9,7 @@ import numpy as np
 
 from resmooth import limits
 from resmooth.archive import coordinates
-from resmooth.archive.catalogue import Entry
+from resmooth.archive.catalogue import Admit, Entry
 from resmooth.archive.clock import Clock
 from resmooth.archive.decay_rule import DecayRule, stated_values
 from resmooth.archive.discovery import discover
@@ -75,8 +75,8 @@ class Archive:
     warnings: list[str]
 
 
-def open_archive(job: Job, progress: Progress = silent) -> Archive:
-    sources = Sources(job, progress)
+def open_archive(job: Job, progress: Progress = silent, admit: Admit | None = None) -> Archive:
+    sources = Sources(job, progress, admit)
     choices, left_out = choose_fields(sources, job.uncertainty)
     builder = _Builder(job, sources, choices)
     fields = [builder.field(position) for position in range(len(choices))]

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import pickle
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
@@ -18,6 +18,9 @@ from resmooth.errors import InputError
 from resmooth.progress import Progress
 
 _LABEL_BYTES = 16384
+
+Admit = Callable[[str], None]
+"""Shown the absolute path of each input before it is first opened; it raises to refuse one."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -54,8 +57,10 @@ class Entry:
 
 
 class Catalogue:
-    def __init__(self, time_names: Collection[str], progress: Progress) -> None:
-        self.time_names, self.progress = set(time_names), progress
+    def __init__(
+        self, time_names: Collection[str], progress: Progress, admit: Admit | None
+    ) -> None:
+        self.time_names, self.progress, self.admit = set(time_names), progress, admit
         self.entries: dict[str, Entry] = {}
         self._shared: dict[Any, Any] = {}
         self._wanted: dict[int, tuple[list[Variable], list[Variable]]] = {}
@@ -66,6 +71,8 @@ class Catalogue:
             self.progress(f"Reading headers: {role}", len(entries), len(paths))
             location = storage.absolute(path)
             if location not in self.entries:
+                if self.admit:
+                    self.admit(location)
                 self.entries[location] = self._scan(location, storage.without_secrets(path))
             entries.append(self.entries[location])
         self.progress(f"Reading headers: {role}", len(paths), len(paths))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from resmooth import storage
 from resmooth.archive import conventions, coordinates
-from resmooth.archive.catalogue import Catalogue, Entry
+from resmooth.archive.catalogue import Admit, Catalogue, Entry
 from resmooth.archive.discovery import discover
 from resmooth.archive.formats.container import Variable
 from resmooth.archive.grids import read_values
@@ -89,7 +89,7 @@ def _position(entry: Entry, field: Variable, dim: str, wanted: int | str) -> int
 
 
 class Sources:
-    def __init__(self, job: Job, progress: Progress) -> None:
+    def __init__(self, job: Job, progress: Progress, admit: Admit | None) -> None:
         given = job.sources()
         self.notes: list[str] = []
         decay = job.gamma if job.gamma is not None else job.tau
@@ -100,7 +100,9 @@ class Sources:
             own = job.convention
             readings = (own.analysis, own.increments, own.forecast)
             times += [*own.times, *(one.time for one in readings if one.time)]
-        self.catalogue = Catalogue({spec.variable for spec in times if spec.variable}, progress)
+        self.catalogue = Catalogue(
+            {spec.variable for spec in times if spec.variable}, progress, admit
+        )
 
         paths = {role: discover(source) for role, source in given.items()}
         if job.convention is None or job.convention == "auto":

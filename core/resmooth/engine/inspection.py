@@ -46,7 +46,11 @@ class Inspection:
 
 def inspect(job: Job, *, progress: Progress | None = None) -> Inspection:
     """Check a job's headers, times and grids, and plan it. Values are checked only by `run`."""
-    archive = open_archive(job, progress or silent)
+    return describe(open_archive(job, progress or silent))
+
+
+def describe(archive: Archive) -> Inspection:
+    job = archive.job
     destination = Destination.of(job.output) if job.output else None
     notes = list(archive.notes)
     if destination:

@@ -8,7 +8,7 @@ from typing import Any
 
 from resmooth import storage
 from resmooth.archive.archive import Archive, open_archive
-from resmooth.archive.catalogue import store_stamp
+from resmooth.archive.catalogue import Admit, store_stamp
 from resmooth.engine import disk, graph
 from resmooth.engine.findings import judge
 from resmooth.engine.layout import Layout, Tuning
@@ -43,8 +43,11 @@ def execute(
     job: Job,
     progress: Progress = silent,
     tuning: Tuning = Tuning(),  # noqa: B008
+    *,
+    admit: Admit | None = None,
     before_publishing: Callable[[], None] = lambda: None,
 ) -> Summary:
+    """`run` with the hooks that a service needs. Either may raise to stop the job."""
     if job.output is None:
         raise InputError(
             "job", "there is no output", "Give --output: a .nc file, a .zarr store or a folder"
@@ -53,7 +56,7 @@ def execute(
         raise InputError("job", "there is no decay", "Give gamma or tau")
     attempt = _Attempt(job, Destination.of(job.output), progress, tuning)
     with ExitStack() as stack:
-        return attempt.run(stack, before_publishing)
+        return attempt.run(stack, admit, before_publishing)
 
 
 def resources_for(job: Job, stack: ExitStack) -> tuple[Any, Resources]:
@@ -73,11 +76,13 @@ class _Attempt:
         self.job, self.destination, self.progress, self.tuning = job, destination, progress, tuning
         self.staging, self.started = Staging(destination), time.perf_counter()
 
-    def run(self, stack: ExitStack, before_publishing: Callable[[], None]) -> Summary:
+    def run(
+        self, stack: ExitStack, admit: Admit | None, before_publishing: Callable[[], None]
+    ) -> Summary:
         job, destination, staging = self.job, self.destination, self.staging
         if destination.is_taken() and not (job.overwrite or job.resume):
             raise self._taken()
-        archive = open_archive(job, self.progress)
+        archive = open_archive(job, self.progress, admit)
         destination.refuse_overlap(archive)
         client, resources = resources_for(job, stack)
         planner = Planner(archive, destination.form, resources, self.tuning)

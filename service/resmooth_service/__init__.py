@@ -1,0 +1,1 @@
+"""The job API, its workers and its web page."""
