@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from resmooth import kernels
 from resmooth.archive.formats.container import Variable
 from resmooth.description.source import Reading
 
@@ -145,11 +146,15 @@ class Decoder:
         )
         if not raw.size:
             return values, 0
-        # The extremes cost little and show which comparisons can be skipped.
-        low, high = np.fmin.reduce(raw, None), np.fmax.reduce(raw, None)
-        for marker in self.markers:
-            if low <= marker <= high:
+        if raw.dtype == values.dtype:
+            kernels.mark_missing(values, self.markers)
+        else:
+            for marker in self.markers:
                 np.copyto(values, np.nan, where=raw == marker)
+        low, high = np.nan, np.nan
+        if self.missing_above < np.inf or self.valid != (-np.inf, np.inf):
+            # The extremes cost little, and usually show that nothing need be compared.
+            low, high = kernels.extents(values.reshape(1, -1))[0] * (-1, 1)
         if high > self.missing_above or low < -self.missing_above:
             np.copyto(values, np.nan, where=np.abs(values) > self.missing_above)
         outside = 0

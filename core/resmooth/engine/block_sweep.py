@@ -10,6 +10,7 @@ from resmooth.engine.layout import Block
 from resmooth.engine.plan import Plan
 from resmooth.engine.relay import Turn
 from resmooth.engine.tally import Tally
+from resmooth.kernels.portable import add
 from resmooth.output.blueprint import product_names
 from resmooth.output.sinks import Sink
 from resmooth.smoothing import results
@@ -31,14 +32,14 @@ class BlockSweep:
     def carries(self) -> list[np.ndarray]:
         return [sweep.carry for sweep in self.sweeps if isinstance(sweep, Sweep)]
 
-    def _advance(self, steps: slice, inputs: Inputs) -> list[np.ndarray]:
-        is_cycle = self.plan.archive.timeline.is_cycle[steps]
-        corrections = [self.sweeps[0].advance(inputs.increments, inputs.gains, is_cycle)]
+    def _advance(
+        self, steps: slice, inputs: Inputs, analysis: np.ndarray | None = None
+    ) -> list[tuple[np.ndarray, float]]:
+        is_cycle, gains = self.plan.archive.timeline.is_cycle[steps], inputs.gains
+        swept = [self.sweeps[0].advance(inputs.increments, gains, is_cycle, analysis)]
         if inputs.variance_increments is not None:
-            corrections.append(
-                self.sweeps[1].advance(inputs.variance_increments, inputs.gains**2, is_cycle)
-            )
-        return corrections
+            swept.append(self.sweeps[1].advance(inputs.variance_increments, gains**2, is_cycle))
+        return swept
 
     def absorb(self, steps: slice, turn: Turn) -> None:
         """Take the steps into the carry and write nothing."""
@@ -53,28 +54,32 @@ class BlockSweep:
         job, tally = self.plan.archive.job, Tally.empty(steps)
         inputs = self.inputs.read(steps, tally)
         assert inputs.analysis is not None
+        dtype = self.field.dtype
+        analysis = inputs.analysis.astype(np.result_type(inputs.analysis, dtype), copy=False)
+        # Usually the corrections are wanted only as a part of the state, which saves a pass.
+        fused = not (job.iau or job.write_increment)
         with turn:
-            correction, *reduction = self._advance(steps, inputs)
-        if job.iau:
-            correction = results.iau_corrections(
-                correction, inputs.increments, inputs.cycle_gains, job.iau, job.iau_steps
-            )
-        tally.largest_correction = float(max(correction.max(), -correction.min()))
-
-        analysis, dtype = inputs.analysis, self.field.dtype
-        state = np.add(
-            analysis, correction, out=np.empty(analysis.shape, dtype), casting="same_kind"
-        )
+            (state, largest), *reduction = self._advance(steps, inputs, analysis if fused else None)
+        products = {}
+        if not fused:
+            correction = state
+            if job.iau:
+                correction = results.iau_corrections(
+                    correction, inputs.increments, inputs.cycle_gains, job.iau, job.iau_steps
+                )
+            state, largest = add(analysis, correction)
+            if job.write_increment:
+                products["smoother_increment"] = np.where(np.isnan(analysis), np.nan, correction)
+        tally.largest_correction = largest
         if self.field.bounds:
             tally.counts["clipped"] += results.clip(state, *self.field.bounds)
-        products = {"state": state}
-        if "smoother_increment" in self.names:
-            unclipped = np.where(np.isnan(analysis), np.nan, correction)
-            products["smoother_increment"] = state - analysis if self.field.bounds else unclipped
+            if job.write_increment:
+                products["smoother_increment"] = state - analysis
+        products["state"] = state
         if inputs.analysis_variance is not None:
             np.copyto(inputs.analysis_variance, np.nan, where=np.isnan(analysis))
             products["sd"], negative = results.smoothed_sd(
-                inputs.analysis_variance, reduction[0], self.field.variance_floor
+                inputs.analysis_variance, reduction[0][0], self.field.variance_floor
             )
             tally.counts["negative_variances"] += negative
 

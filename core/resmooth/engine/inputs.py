@@ -11,8 +11,9 @@ from resmooth.engine.findings import divergence_refusal
 from resmooth.engine.layout import Block
 from resmooth.engine.tally import Tally
 from resmooth.errors import InputError
+from resmooth.kernels import extents, fill_missing, zero_missing
 from resmooth.smoothing import results
-from resmooth.smoothing.plausibility import extents, find_divergence, impossible_value
+from resmooth.smoothing.plausibility import find_divergence, impossible_value
 
 _UNCERTAINTY = tuple(role for role in MEANINGS if "_" in role)
 _DIAGNOSIS_VALUES = 1 << 30
@@ -109,9 +110,9 @@ class BlockInputs:
     ) -> None:
         values[~expected] = 0
         if tally is None or analysis is None:
-            np.copyto(values, 0, where=np.isnan(values))
+            fill_missing(values, 0)
         else:
-            tally.counts[count] += results.zero_missing(values, analysis)
+            tally.counts[count] += zero_missing(analysis, values)
 
     def _gains(self, steps: slice, analysis: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         rule = self.field.decay

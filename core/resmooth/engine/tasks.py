@@ -67,6 +67,9 @@ def perform(
     """What dask calls. A task whose result was lost with its worker finds its receipt."""
     if storage.exists(work.workspace.receipt(name)):
         return
+    # Freeing one large block raises glibc's threshold for giving memory back, which otherwise
+    # costs a page fault for every 4 kB of every temporary array.
+    np.empty(30_000_000, np.uint8)
     task = Task(work, name)
     action(task)
     work.workspace.require_current()

@@ -69,4 +69,4 @@ def _advance(
     sweep = later.fork() if later else start_sweep(increments.shape[1:], lag)
     gains = np.broadcast_to(gains, (len(increments), *gains.shape[1:]))
     known = np.where(np.isnan(increments), 0, increments)
-    return sweep, sweep.advance(known, gains, np.ones(len(increments), bool))
+    return sweep, sweep.advance(known, gains, np.ones(len(increments), bool))[0]

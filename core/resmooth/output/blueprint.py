@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from resmooth import kernels
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.formats.container import Shape
 from resmooth.errors import InputError
@@ -32,7 +33,7 @@ class Product:
     def split(self, corner: Shape, values: np.ndarray) -> Iterator[tuple[Shape, np.ndarray]]:
         """Whole stored chunks and their corners, from a block with time first. It is changed."""
         if not np.isnan(self.fill):
-            np.copyto(values, self.fill, where=np.isnan(values))
+            kernels.fill_missing(values, self.fill)
         start = list(corner[1:])
         if self.time_axis is None:
             values = values[0]

@@ -17,15 +17,6 @@ _COMMON_FILLS = np.array(
 _FILLS = frozenset(_COMMON_FILLS.tolist())
 
 
-def extents(values: Array) -> Array:
-    """-min and max of each step, ignoring NaN; NaN where a step has no value."""
-    flat = values.reshape(len(values), -1)
-    if flat.shape[1] < 16 < len(flat):  # NumPy is slow to reduce many short rows.
-        columns = np.ascontiguousarray(flat.T)
-        return np.stack([-np.fmin.reduce(columns), np.fmax.reduce(columns)], 1)
-    return np.stack([-np.fmin.reduce(flat, 1), np.fmax.reduce(flat, 1)], 1)
-
-
 def impossible_value(
     values: Array, low: float, high: float, *, allow_extremes: bool
 ) -> float | None:

@@ -62,12 +62,3 @@ def smoothed_sd(
     else:
         np.maximum(variance, floor, out=variance)
     return np.sqrt(variance, out=variance), int(np.count_nonzero(negative))
-
-
-def zero_missing(increments: Array, analysis: Array) -> int:
-    """Set missing increments to zero, in place, and count those over a valid analysis."""
-    missing = np.isnan(increments)
-    if not missing.any():
-        return 0
-    np.copyto(increments, 0, where=missing)
-    return int(np.count_nonzero(missing > np.isnan(analysis)))

@@ -11,7 +11,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from resmooth import kernels
+from resmooth.kernels.portable import add
+
 Array = NDArray[np.floating]
+Flags = NDArray[np.bool_]
 
 
 class Sweep:
@@ -23,14 +27,14 @@ class Sweep:
     def fork(self) -> Self:
         return type(self)(self.carry.copy())
 
-    def advance(self, increments: Array, gains: Array, is_cycle: NDArray[np.bool_]) -> Array:
-        """SI for the steps just before those already seen. `increments` holds no NaN."""
-        corrections = np.empty(increments.shape)
-        carry = self.carry
-        for t in reversed(range(len(increments))):
-            here = np.multiply(carry, gains[t], out=corrections[t, ...])
-            np.add(here, increments[t], out=carry)
-        return corrections
+    def advance(
+        self, increments: Array, gains: Array, is_cycle: Flags, analysis: Array | None = None
+    ) -> tuple[Array, float]:
+        """SI for the steps just before those already seen, added to the analysis if there is one.
+
+        Also gives the largest |SI|. `increments` holds no NaN.
+        """
+        return kernels.sweep(analysis, increments, gains, self.carry)
 
 
 class LaggedSweep:
@@ -54,7 +58,9 @@ class LaggedSweep:
         twin.near, twin.far = list(self.near), list(self.far)
         return twin
 
-    def advance(self, increments: Array, gains: Array, is_cycle: NDArray[np.bool_]) -> Array:
+    def advance(
+        self, increments: Array, gains: Array, is_cycle: Flags, analysis: Array | None = None
+    ) -> tuple[Array, float]:
         corrections = np.empty(increments.shape)
         for t in reversed(range(len(increments))):
             self.near_sum = self.near_sum * gains[t]
@@ -65,7 +71,7 @@ class LaggedSweep:
                 corrections[t] += self.to_far * self.far[-1]
             if is_cycle[t]:
                 self._join(np.array(increments[t]))
-        return corrections
+        return add(analysis, corrections)
 
     def _join(self, increment: Array) -> None:
         self.near.append((increment, self.to_near))

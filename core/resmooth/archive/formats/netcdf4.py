@@ -1,14 +1,17 @@
 """NetCDF-4: metadata through the NetCDF library, and values as raw chunks through h5py."""
 
 import math
+import mmap
+import os
 import threading
 import zlib
+from contextlib import suppress
 from typing import Any
 
 import h5py
 import numpy as np
 
-from resmooth import storage
+from resmooth import kernels, storage
 from resmooth.archive.formats.byte_ranges import ByteRanges
 from resmooth.archive.formats.container import (
     GRANULE_BYTES,
@@ -21,11 +24,12 @@ from resmooth.archive.formats.container import (
     region,
     slab,
 )
-from resmooth.netcdf_codec import NETCDF_LOCK, inflate, unshuffle
+from resmooth.netcdf_codec import NETCDF_LOCK, inflate
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
 _COMPRESSORS = ("zlib", "szip", "zstd", "bzip2", "blosc")
 _TINY_CHUNK_BYTES = 8192
+_WORTH_MAPPING = range(1 << 18, 1 << 26)
 
 
 class Netcdf4File(Container):
@@ -47,7 +51,7 @@ class Netcdf4File(Container):
         )
         return self._streams[-1]
 
-    def _library(self) -> Any:
+    def _library(self, *, for_header: bool = False) -> Any:
         """The caller holds NETCDF_LOCK."""
         if self._netcdf is None and storage.is_url(self.path):
             from h5netcdf import legacyapi
@@ -56,10 +60,22 @@ class Netcdf4File(Container):
         elif self._netcdf is None:
             import netCDF4
 
-            self._netcdf = netCDF4.Dataset(self.path, "r")
+            image = self._mapped() if for_header else None
+            self._netcdf = netCDF4.Dataset(self.path, "r", memory=image)
             self._netcdf.set_auto_maskandscale(False)
             self._netcdf.set_auto_chartostring(False)
         return self._netcdf
+
+    def _mapped(self) -> mmap.mmap | None:
+        """Given a path, netCDF-C copies a file's first 4 MB, which takes longer than all the rest."""
+        with open(self.path, "rb") as file:
+            if os.fstat(file.fileno()).st_size not in _WORTH_MAPPING:
+                return None
+            try:
+                self._streams.append(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            except OSError:  # Some network file systems cannot.
+                return None
+        return self._streams[-1]
 
     def _dataset(self, name: str) -> Any:
         with self._opening:
@@ -77,7 +93,7 @@ class Netcdf4File(Container):
 
     def header(self) -> Header:
         with NETCDF_LOCK:
-            file = self._library()
+            file = self._library(for_header=True)
             sizes = {name: len(dim) for name, dim in file.dimensions.items()}
             return Header(
                 "NetCDF-4",
@@ -133,7 +149,8 @@ class Netcdf4File(Container):
             h5py.File(self._hdf5).close()
         for handle in (self._ranges, *self._streams):
             if handle is not None:
-                handle.close()
+                with suppress(BufferError):  # netCDF4 holds on to a map that it failed to open.
+                    handle.close()
 
 
 def _attributes(owner: Any) -> dict[str, Any]:
@@ -177,7 +194,7 @@ def _raw_chunks(dataset: Any, chunks: Shape, filters: list[int]) -> ChunkLoader:
         applied = [kind for number, kind in enumerate(filters) if not skipped >> number & 1]
         data = inflate(raw, size) if _DEFLATE in applied else np.frombuffer(raw, np.uint8)
         if _SHUFFLE in applied:
-            data = unshuffle(data, dtype.itemsize)
+            data = kernels.unshuffle(data, dtype.itemsize)
         return data.view(dtype).reshape(chunks)
 
     return load

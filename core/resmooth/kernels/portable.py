@@ -1,0 +1,65 @@
+"""The kernels in NumPy. They define what the compiled ones must do. Time is the first axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def unshuffle(planes: np.ndarray, size: int) -> np.ndarray:
+    """From all first bytes, then all second bytes and so on, to values of `size` bytes."""
+    values = np.empty((planes.size // size, size), np.uint8)
+    for byte, plane in enumerate(planes.reshape(size, -1)):
+        values[:, byte] = plane
+    return values.reshape(-1)
+
+
+def shuffle(values: np.ndarray, size: int) -> np.ndarray:
+    return np.ascontiguousarray(values.reshape(-1, size).T).reshape(-1)
+
+
+def mark_missing(values: np.ndarray, markers: Sequence[Any]) -> None:
+    """Replace each marker by NaN, in place."""
+    for marker in markers:
+        np.copyto(values, np.nan, where=values == marker)
+
+
+def fill_missing(values: np.ndarray, marker: float) -> None:
+    """Replace NaN by the marker, in place."""
+    np.copyto(values, marker, where=np.isnan(values))
+
+
+def extents(values: np.ndarray) -> np.ndarray:
+    """-min and max of each step, ignoring NaN; NaN where a step has no value."""
+    flat = values.reshape(len(values), -1)
+    return np.stack([-np.fmin.reduce(flat, 1), np.fmax.reduce(flat, 1)], 1, dtype=np.float64)
+
+
+def zero_missing(analysis: np.ndarray, increments: np.ndarray) -> int:
+    """Set missing increments to zero, in place, and count those over a valid analysis."""
+    missing = np.isnan(increments)
+    np.copyto(increments, 0, where=missing)
+    return int(np.count_nonzero(missing > np.isnan(analysis)))
+
+
+def sweep(
+    analysis: np.ndarray | None, increments: np.ndarray, gains: np.ndarray, carry: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Run SI_t = g_t * carry; carry = SI_t + I_t backwards, changing `carry` in place.
+
+    Gives A + SI in the analysis's type, or without one SI itself; and the largest |SI|.
+    """
+    corrections = np.empty(increments.shape)
+    for t in reversed(range(len(increments))):
+        here = np.multiply(carry, gains[t], out=corrections[t, ...])
+        np.add(here, increments[t], out=carry)
+    return add(analysis, corrections)
+
+
+def add(analysis: np.ndarray | None, corrections: np.ndarray) -> tuple[np.ndarray, float]:
+    """What `sweep` gives, from corrections that were worked out in another way."""
+    largest = float(np.float32(max(corrections.max(), -corrections.min())))
+    if analysis is None:
+        return corrections, largest
+    state = np.empty(analysis.shape, analysis.dtype)
+    return np.add(analysis, corrections, out=state, casting="same_kind"), largest
