@@ -1,1 +1,3 @@
-"""The job API, its workers and its web page."""
+"""Smoothing as a service. Its public surface is the HTTP API and the commands, not this package."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""The HTTP API. It only validates and records: no NetCDF call runs in its process."""

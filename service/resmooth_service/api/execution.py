@@ -1,0 +1,108 @@
+"""An OGC execute request, checked and reduced to what is stored with the job."""
+
+import os
+from typing import Any, Literal
+
+from pydantic import ValidationError
+
+from resmooth import storage
+from resmooth.description.base import Model, refusal
+from resmooth.errors import InputError, listing
+from resmooth_service.api.context import Service
+from resmooth_service.api.schemas import inputs_schema, takes_source
+from resmooth_service.api.strict_json import parse_json
+from resmooth_service.processes.process import Process, require_within_limits, sources_in
+
+REQUEST_FORMAT = 1
+_CHECKING_SECONDS = 5
+"""What is not checked by then in a vast archive is left to the worker, which checks it all."""
+_QUALIFIERS = {"value", "mediaType", "encoding", "schema"}
+_LINK_KEYS = {"href", "rel", "type", "hreflang", "title"}
+
+
+class OutputChoice(Model):
+    transmissionMode: Literal["value", "reference"] | None = None
+    format: dict[str, Any] | None = None
+
+
+class Execution(Model):
+    inputs: dict[str, Any] = {}  # noqa: RUF012
+    outputs: dict[str, OutputChoice] = {}  # noqa: RUF012
+    # OGC's default is raw, but the Copernicus clients send nothing and expect a document.
+    response: Literal["document", "raw"] = "document"
+
+
+def output_ids(process: Process) -> list[str]:
+    return [*process.files, "summary"]
+
+
+def accept(service: Service, process: Process, body: Any) -> dict[str, Any]:
+    """Raises `InputError` for a job that must not be queued."""
+    if not isinstance(body, dict):
+        raise InputError("request", "it is not a JSON object", 'Send {"inputs": {...}}')
+    if "subscriber" in body:
+        raise InputError("subscriber", "this service makes no callbacks", "Poll the job's status")
+    try:
+        execution = Execution.model_validate(body)
+    except ValidationError as error:
+        cause = refusal("request", error).cause
+        raise InputError("request", cause, 'Send the job as {"inputs": {...}}') from None
+    inputs = {key: _plain(service, process, key, one) for key, one in execution.inputs.items()}
+    job, options = process.parse(inputs)
+    if job is not None:
+        require_within_limits(job, service.settings)
+    service.confinement.check_sources(sources_in(job, options), _CHECKING_SECONDS)
+    return {
+        "format": REQUEST_FORMAT,
+        "inputs": inputs,
+        "outputs": _chosen_outputs(process, execution),
+        "response": execution.response,
+    }
+
+
+def _chosen_outputs(process: Process, execution: Execution) -> dict[str, str | None]:
+    """The transmission mode of each output that was asked for; empty means all."""
+    known = output_ids(process)
+    for name, choice in execution.outputs.items():
+        if name not in known:
+            raise InputError("outputs", f"there is no '{name}'", f"Choose from {listing(known)}")
+        if choice.format and name in process.files:
+            raise InputError("outputs", "a format is not chosen here", "Use the input `format`")
+    modes: dict[str, str | None] = {k: v.transmissionMode for k, v in execution.outputs.items()}
+    if execution.response == "raw" and len(modes) > 1 and "value" in modes.values():
+        raise InputError("outputs", "several raw outputs go only by reference", "Ask for one")
+    return modes
+
+
+def _plain(service: Service, process: Process, key: str, given: Any) -> Any:
+    """An input without OGC's wrapping: a qualified value, a link, or a list of links."""
+    if isinstance(given, list) and given and all(map(_is_link, given)):
+        return [link["href"] for link in given]
+    if isinstance(given, dict) and "value" in given and set(given) <= _QUALIFIERS:
+        return given["value"]
+    if not _is_link(given):
+        return given
+    schema = inputs_schema(process)["properties"].get(key)
+    if schema is None or (takes_source(schema) and given.get("type") != "application/json"):
+        return given["href"]
+    return _fetch_value(service, given["href"])
+
+
+def _is_link(value: Any) -> bool:
+    return (
+        isinstance(value, dict) and isinstance(value.get("href"), str) and set(value) <= _LINK_KEYS
+    )
+
+
+def _fetch_value(service: Service, href: str) -> Any:
+    place, label = service.confinement.locate(href), storage.without_secrets(href)
+    if not (remote := storage.is_url(place)):
+        service.confinement.require_inside(place)
+    try:
+        readable = remote or os.path.isfile(place)
+        raw = storage.read(place, 0, service.settings.max_body) if readable else None
+    except Exception:  # Each fsspec driver has errors of its own, and they name the server's paths.
+        raw = None
+    if raw is None:
+        raise InputError(label, "it cannot be read", "Link to a file that holds the value as JSON")
+    return parse_json(raw, label)

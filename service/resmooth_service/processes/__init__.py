@@ -1,0 +1,6 @@
+"""The processes that the service offers. To add one, describe it and list it here."""
+
+from resmooth_service.processes.process import Process
+from resmooth_service.processes.smoothing import INSPECT, SMOOTH
+
+PROCESSES: dict[str, Process] = {one.id: one for one in (SMOOTH, INSPECT)}

@@ -1,0 +1,1 @@
+"""Workers lease jobs from the store, and run each in a child process."""
