@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from resmooth.cli import demo, inspect, smooth
+from resmooth.cli import demo, inspect, smooth, validate
 from resmooth.version import __version__
 
 __all__ = ["main"]
@@ -44,6 +44,7 @@ def build_app() -> typer.Typer:
     app.command()(smooth.smooth)
     app.command()(inspect.inspect)
     app.command()(demo.demo)
+    app.command()(validate.validate)
     # Other packages add a command by naming a function, or a Typer group, in this group.
     for entry in entry_points(group="resmooth.commands"):
         command = entry.load()

@@ -1,1 +1,106 @@
-"""Models and full filters, kept apart from `smoothing` so that they can check it."""
+"""Models, full filters and smoothers, kept apart from `smoothing` so that they can check it.
+
+Every method takes a `System` and returns a `Result`. `__all__` is the public surface.
+"""
+
+from resmooth.reference.adaptive import adaptive_filter
+from resmooth.reference.archive import Archive, write_archive
+from resmooth.reference.background import basis_quality, eof_basis, nmc_covariance
+from resmooth.reference.bias import Bias, bias_corrected_filter
+from resmooth.reference.brute_force import posterior
+from resmooth.reference.coloured_noise import coloured_kalman_filter, seik
+from resmooth.reference.ensemble_filters import enkf, etkf, letkf, letkf_4d
+from resmooth.reference.ensemble_smoothers import (
+    enks,
+    ensemble_rts_smoother,
+    ensemble_smoother,
+    no_cost_smoother,
+)
+from resmooth.reference.kalman import extended_kalman_filter, kalman_filter, optimal_interpolation
+from resmooth.reference.kalman_smoothers import (
+    covariance_decay,
+    fixed_interval_smoother,
+    fixed_lag_smoother,
+    joint_smoother,
+    rts_smoother,
+    two_filter_smoother,
+)
+from resmooth.reference.localisation import Localisation, gaspari_cohn
+from resmooth.reference.minimiser import Minimiser
+from resmooth.reference.models.base import FunctionModel, LinearModel, Model, RungeKuttaModel
+from resmooth.reference.models.coupled import CoupledModel, ForcedOcean
+from resmooth.reference.models.lorenz import Lorenz63, Lorenz96
+from resmooth.reference.models.shallow_water import ShallowWater
+from resmooth.reference.observations import Network, Observation
+from resmooth.reference.outer_loops import quasi_outer_loop, running_in_place
+from resmooth.reference.parameters import estimate_parameters
+from resmooth.reference.result import Result
+from resmooth.reference.scores import RunSummary, crps, over_runs, rank_histogram, rcv, rmse, spread
+from resmooth.reference.sensitivity import observation_impact
+from resmooth.reference.simplified import modified_ensemble_smoother, modified_kalman_smoother
+from resmooth.reference.system import System, twin_experiment
+from resmooth.reference.variational import flux_control, four_d_var, hybrid_4d_var
+
+__all__ = [
+    "Archive",
+    "Bias",
+    "CoupledModel",
+    "ForcedOcean",
+    "FunctionModel",
+    "LinearModel",
+    "Localisation",
+    "Lorenz63",
+    "Lorenz96",
+    "Minimiser",
+    "Model",
+    "Network",
+    "Observation",
+    "Result",
+    "RunSummary",
+    "RungeKuttaModel",
+    "ShallowWater",
+    "System",
+    "adaptive_filter",
+    "basis_quality",
+    "bias_corrected_filter",
+    "coloured_kalman_filter",
+    "covariance_decay",
+    "crps",
+    "enkf",
+    "enks",
+    "ensemble_rts_smoother",
+    "ensemble_smoother",
+    "eof_basis",
+    "estimate_parameters",
+    "etkf",
+    "extended_kalman_filter",
+    "fixed_interval_smoother",
+    "fixed_lag_smoother",
+    "flux_control",
+    "four_d_var",
+    "gaspari_cohn",
+    "hybrid_4d_var",
+    "joint_smoother",
+    "kalman_filter",
+    "letkf",
+    "letkf_4d",
+    "modified_ensemble_smoother",
+    "modified_kalman_smoother",
+    "nmc_covariance",
+    "no_cost_smoother",
+    "observation_impact",
+    "optimal_interpolation",
+    "over_runs",
+    "posterior",
+    "quasi_outer_loop",
+    "rank_histogram",
+    "rcv",
+    "rmse",
+    "rts_smoother",
+    "running_in_place",
+    "seik",
+    "spread",
+    "twin_experiment",
+    "two_filter_smoother",
+    "write_archive",
+]

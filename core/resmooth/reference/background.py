@@ -1,0 +1,51 @@
+"""Background covariances, estimated from model runs."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from resmooth.reference.checks import finite, positive, require, whole
+from resmooth.reference.linear_algebra import Array
+from resmooth.reference.weights import split
+
+
+def _rows(name: str, values: ArrayLike) -> Array:
+    rows = finite(name, values)
+    require(rows.ndim == 2, name, f"its shape is {rows.shape}", "Give one row for each state")
+    return rows
+
+
+def eof_basis(states: ArrayLike, rank: int, *, scale: ArrayLike = 1.0) -> Array:
+    """S' = U^(1/2) L': the leading EOFs of `states` as rows, each times its standard deviation.
+
+    Variables are divided by `scale` while the EOFs are found (Krysta et al. 2009).
+    """
+    sample, units = _rows("states", states), finite("scale", scale)
+    most = min(len(sample) - 1, sample.shape[1])
+    cause = f"these states have at most {most} EOFs"
+    require(whole("rank", rank, 1) <= most, "rank", cause, "Lower it, or give more states")
+    _, values, patterns = np.linalg.svd(split(sample)[1] / units, full_matrices=False)
+    return values[:rank, None] * patterns[:rank] * units / np.sqrt(len(sample) - 1)
+
+
+def basis_quality(basis: ArrayLike, states: ArrayLike, *, scale: ArrayLike = 1.0) -> float:
+    """The share of a long run's variance within the span of the rows of `basis`.
+
+    q = sum_i ev_i |projection of EOF i|^2 / sum_i ev_i      (after Krysta et al. 2009)
+    """
+    units = finite("scale", scale)
+    anomalies = split(_rows("states", states))[1] / units
+    _, values, span = np.linalg.svd(_rows("basis", basis) / units, full_matrices=False)
+    projected = anomalies @ span[values > 1e-12 * values[0]].T
+    return float((projected**2).sum() / (anomalies**2).sum())
+
+
+def nmc_covariance(longer: ArrayLike, shorter: ArrayLike, *, factor: float = 0.5) -> Array:
+    """B = factor cov(longer - shorter), for forecasts of two lengths valid at the same times.
+
+    This is the NMC method (Parrish and Derber 1992); the factor is for tuning.
+    """
+    first, second = _rows("longer", longer), _rows("shorter", shorter)
+    paired = first.shape == second.shape and len(first) > 1
+    require(paired, "forecasts", "they do not pair up", "Give two or more of each, of one shape")
+    differences = split(first - second)[1]
+    return positive("factor", factor) * differences.T @ differences / (len(first) - 1)

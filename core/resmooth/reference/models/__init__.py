@@ -1,0 +1,1 @@
+"""Test models, each with its tangent linear and adjoint."""

@@ -1,0 +1,80 @@
+"""Parameter estimation by enlarging the state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from resmooth.reference.checks import finite
+from resmooth.reference.covariance import Covariance
+from resmooth.reference.ensemble_filters import run_filter
+from resmooth.reference.linear_algebra import Array
+from resmooth.reference.models.base import Model
+from resmooth.reference.observations import Observation
+from resmooth.reference.result import Result, reports_blow_ups
+from resmooth.reference.scheme import Scheme
+from resmooth.reference.system import System
+from resmooth.reference.weights import split
+
+Advance = Callable[[Array, Array, int], Array]
+
+
+class _Enlarged(Model):
+    def __init__(self, advance: Advance, variables: int, parameters: int) -> None:
+        self._advance, self._variables, self.size = advance, variables, variables + parameters
+
+    def advance(self, states: Array, k: int) -> Array:
+        x, parameters = np.split(states.copy(), [self._variables], axis=-1)
+        return np.concatenate([self._advance(x, parameters, k), parameters], axis=-1)
+
+
+@reports_blow_ups
+def estimate_parameters(
+    system: System,
+    members: int | Array,
+    rng: np.random.Generator,
+    *,
+    advance: Advance,
+    guess: ArrayLike,
+    covariance: ArrayLike,
+    least_sd: ArrayLike = 0.0,
+    **options: Any,
+) -> Result:
+    """An ETKF or LETKF on the state with parameters appended (Kang et al. 2011).
+
+    Each member keeps its own parameters, drawn from N(guess, covariance), through the forecast,
+    and the analysis updates them with the state's weights. `advance(states, parameters, k)`
+    replaces the system's model, and takes stacks of both. The parameters' spread only shrinks,
+    so inflate it or give it a `least_sd`. The result, and any localisation, span the enlarged
+    state; its system has no truth, as the parameters' is unknown.
+    """
+    first = np.atleast_1d(finite("guess", guess))
+    size, extra = system.size, first.shape[-1]
+    noise = None
+    if system.model_noise(1) is not None:
+        per_cycle = [system.model_noise_matrix(k) for k in range(1, system.cycles + 1)]
+        noise = np.pad(per_cycle, ((0, 0), (0, extra), (0, extra)))
+    enlarged = system.replace(
+        model=_Enlarged(advance, size, extra),
+        observations=[
+            one and Observation(one.network.widened(extra), one.values)
+            for one in system.observations
+        ],
+        mean=np.concatenate([system.mean, np.broadcast_to(first, (*system.runs, extra))], axis=-1),
+        covariance=block_diag(
+            system.covariance.matrix, Covariance(covariance, extra, "covariance").matrix
+        ),
+        model_noise=noise,
+        truth=None,
+    )
+    floor = np.r_[np.zeros(size), np.broadcast_to(finite("least_sd", least_sd), extra)]
+
+    def keep_spread(ensemble: Array, k: int) -> Array:
+        mean, anomalies = split(ensemble)
+        sd = anomalies.std(axis=-2, ddof=1, keepdims=True)
+        return mean + anomalies * np.where((sd > 0) & (sd < floor), floor / sd, 1)
+
+    scheme = Scheme(enlarged, members, rng, options)
+    return run_filter("parameter estimation", scheme, keep_spread if floor.any() else None)

@@ -1,0 +1,55 @@
+"""The two modified smoothers of Dong et al. (2023), written as the paper's forward sums."""
+
+import numpy as np
+
+from resmooth.reference.checks import require, whole, within
+from resmooth.reference.kalman import from_moments, gain
+from resmooth.reference.kalman_smoothers import kalman_terms
+from resmooth.reference.linear_algebra import times
+from resmooth.reference.result import Result, reports_blow_ups
+
+
+def _reach(filtered: Result, gamma: float, lag: int | None) -> int:
+    within("gamma", gamma, 0, 1)
+    return filtered.system.cycles if lag is None else whole("lag", lag, 0)
+
+
+@reports_blow_ups
+def modified_kalman_smoother(filtered: Result, gamma: float, *, lag: int | None = None) -> Result:
+    """MKS: the fixed-lag smoother with gamma^l times the filter's gain as its gain at lag l.
+
+        x_(k-l) <- x_(k-l) + gamma^l K_k d_k      P_(k-l) <- P_(k-l) - gamma^(2l) K_k H Pf_k
+
+    (Dong et al. 2023). Nothing keeps the variance positive.
+    """
+    reach = _reach(filtered, gamma, lag)
+    _, xf, Pf, Pa = kalman_terms(filtered, "modified_kalman_smoother")
+    x, P = filtered.mean.copy(), Pa.copy()
+    for k, observation in enumerate(filtered.system.observations, 1):
+        if observation is not None:
+            H, d, _, K = gain(xf[k], Pf[k], observation)
+            earlier = np.arange(max(0, k - reach), k)
+            decay = np.float64(gamma) ** (k - earlier)
+            x[earlier] += np.multiply.outer(decay, times(K, d))
+            P[earlier] -= np.multiply.outer(decay**2, K @ H @ Pf[k])
+    return from_moments("MKS", filtered.system, list(zip(x, P, strict=True)), filtered=filtered)
+
+
+@reports_blow_ups
+def modified_ensemble_smoother(filtered: Result, gamma: float, *, lag: int | None = None) -> Result:
+    """MEnKS: the same decay, applied to an ensemble filter's mean and variance.
+
+        xs_k = xa_k + sum_l gamma^l (xa - xf)_(k+l)
+        Ps_k = Pa_k - sum_l gamma^(2l) (Pf - Pa)_(k+l)
+
+    (Dong et al. 2023). Nothing keeps the variance positive.
+    """
+    name, remedy = "modified_ensemble_smoother", "Give it the result of an ensemble filter"
+    reach, Pa = _reach(filtered, gamma, lag), filtered.needs("variance", name, remedy)
+    reductions = filtered.needs("forecast", name, remedy).variance - Pa
+    require(filtered.window == 1, name, "each increment spans a window", "Smooth its archive")
+    x, P, increments = filtered.mean.copy(), Pa.copy(), filtered.increments
+    for ahead in range(1, min(reach, filtered.system.cycles) + 1):
+        x[:-ahead] += gamma**ahead * increments[ahead:]
+        P[:-ahead] -= gamma ** (2 * ahead) * reductions[ahead:]
+    return Result(method="MEnKS", system=filtered.system, mean=x, variance=P, filtered=filtered)

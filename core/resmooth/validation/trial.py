@@ -1,0 +1,99 @@
+"""What an experiment is handed: its length, random numbers, and somewhere to report."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, SupportsFloat, TypeVar
+
+import numpy as np
+
+from resmooth.progress import Progress
+from resmooth.reference import over_runs
+from resmooth.reference.linear_algebra import Array
+from resmooth.validation.figures import Panel, save_figure
+from resmooth.validation.measurement import AGREEMENT, Band, Measurement
+
+Length = Literal["quick", "default", "published"]
+T = TypeVar("T")
+
+
+@dataclass
+class Trial:
+    """One run of one experiment. `scratch` is a folder that is removed afterwards."""
+
+    name: str
+    length: Length
+    seed: int
+    progress: Progress
+    scratch: Path
+    figures: Path | None
+    measurements: list[Measurement] = field(default_factory=list)
+
+    def size(self, *, quick: T, default: T, published: T | None = None) -> T:
+        if self.length == "published" and published is not None:
+            return published
+        return quick if self.length == "quick" else default
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A stream for each purpose, so that adding a part leaves the others' figures alone."""
+        return np.random.default_rng([self.seed, zlib.crc32(f"{self.name} {purpose}".encode())])
+
+    def steps(self, stage: str, items: Sequence[T]) -> Iterator[T]:
+        for done, item in enumerate(items):
+            self.progress(f"{self.name}: {stage}", done, len(items))
+            yield item
+        self.progress(f"{self.name}: {stage}", len(items), len(items))
+
+    def around(self, figures: Sequence[float], margin: float, what: str) -> Band:
+        """Within `margin` of the span of some figures; twice that for the noisier quick runs."""
+        margin *= self.size(quick=2, default=1)
+        low, high = min(figures) * (1 - margin), max(figures) * (1 + margin)
+        return Band(round(low, 6), round(high, 6), f"within {margin:.0%} of {what}")
+
+    def report(
+        self,
+        quantity: str,
+        measured: SupportsFloat,
+        band: Band,
+        *,
+        published: float | None = None,
+        finding_holds: bool | np.bool_ | None = None,
+    ) -> None:
+        """`finding_holds` is the verdict on a published finding that comes with no figure."""
+        value, reproduced = float(measured), None
+        if published is not None:
+            reproduced = abs(value - published) <= AGREEMENT * abs(published)
+        elif finding_holds is not None:
+            reproduced = bool(finding_holds)
+        self.measurements.append(
+            Measurement(
+                experiment=self.name,
+                quantity=quantity,
+                measured=value,
+                published=published,
+                band=(float(band.low), float(band.high)),
+                reason=band.reason,
+                reproduced=reproduced,
+            )
+        )
+
+    def report_runs(
+        self,
+        quantity: str,
+        scores: Array,
+        band: Band,
+        *,
+        median: bool = False,
+        published: float | None = None,
+    ) -> float:
+        """Report the mean or median of a score over runs. If any blew up it fails, and says so."""
+        summary = over_runs(scores)
+        value = summary.median if median else summary.mean
+        lost = f" ({summary.lost} of {summary.runs} runs blew up)" if summary.lost else ""
+        self.report(quantity + lost, value, band, published=published)
+        return value
+
+    def draw(self, name: str, panels: Sequence[Panel], columns: int = 1) -> None:
+        if self.figures is not None:
+            save_figure(self.figures / f"{self.name}_{name}.png", panels, columns)
