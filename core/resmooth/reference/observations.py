@@ -74,6 +74,12 @@ class Network:
         named = (self._indices, self.sites)
         return all(one is None or one.max(initial=0) < state_size for one in named)
 
+    def is_like(self, other: "Network") -> bool:
+        """Whether both make the same observations in the same order, whatever their noise."""
+        parts = ("_indices", "_matrix", "sites", "kinds")
+        same = all(np.array_equal(getattr(self, name), getattr(other, name)) for name in parts)
+        return same and self._function is other._function
+
     def observe(self, states: Array) -> Array:
         """H(x), for states along the last axis."""
         if self._function is not None:

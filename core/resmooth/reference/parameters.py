@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from resmooth.reference.checks import finite
+from resmooth.reference.checks import finite, require
 from resmooth.reference.covariance import Covariance
 from resmooth.reference.ensemble_filters import run_filter
 from resmooth.reference.linear_algebra import Array
@@ -77,4 +77,12 @@ def estimate_parameters(
         return mean + anomalies * np.where((sd > 0) & (sd < floor), floor / sd, 1)
 
     scheme = Scheme(enlarged, members, rng, options)
+    last = (-1,) * (scheme.initial.ndim - 1)
+    together, alone = (enlarged.model.advance(x, 1) for x in (scheme.initial, scheme.initial[last]))
+    require(
+        np.allclose(together[last], alone, equal_nan=True),
+        "advance",
+        "it gives a member one result in a stack and another alone",
+        "Work along the last axis, as in states[..., 0], and draw no random numbers",
+    )
     return run_filter("parameter estimation", scheme, keep_spread if floor.any() else None)

@@ -171,7 +171,7 @@ class System:
 
 
 def _same_site(now: Network, before: Network) -> Array:
-    if now is before:
+    if now.is_like(before):
         return np.eye(now.size)
     if now.sites is not None and before.sites is not None:
         same = (now.sites[:, None] == before.sites) & (now.kinds[:, None] == before.kinds)

@@ -123,7 +123,7 @@ def _score(trial: Trial, kind: str, estimates: dict[str, ref.Result]) -> None:
 
 
 def _draw_increments(trial: Trial, kind: str, estimates: dict[str, ref.Result]) -> None:
-    filtered, shown = estimates["filter"], np.arange(1000, 1300)
+    filtered, shown = estimates["filter"], np.arange(STEPS - 300, STEPS)
     changes = {name: one.mean - filtered.mean for name, one in estimates.items()}
     changes["filter"] = filtered.increments
     panels = [

@@ -27,7 +27,7 @@ class Measurement:
     reason: str
     """Why the band is where it is."""
     reproduced: bool | None
-    """None where the literature has neither a figure nor a finding to compare with."""
+    """None where the literature has nothing to compare with, or the run was too quick to say."""
 
     @property
     def passed(self) -> bool:

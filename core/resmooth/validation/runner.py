@@ -9,7 +9,15 @@ from pathlib import Path
 from resmooth.errors import InputError, ResmoothWarning, listing, nearest
 from resmooth.progress import Progress, silent
 from resmooth.reference.checks import require, whole
-from resmooth.validation import cosme2012, dapper, dong2023
+from resmooth.validation import (
+    archives,
+    cosme2012,
+    dapper,
+    dong2023,
+    kalnay2011,
+    krysta2009,
+    raboudi2021,
+)
 from resmooth.validation.measurement import Measurement
 from resmooth.validation.trial import Length, Trial
 
@@ -17,6 +25,10 @@ EXPERIMENTS: dict[str, Callable[[Trial], None]] = {
     "dong2023": dong2023.run,
     "cosme2012": cosme2012.run,
     "dapper": dapper.run,
+    "raboudi2021": raboudi2021.run,
+    "kalnay2011": kalnay2011.run,
+    "krysta2009": krysta2009.run,
+    "archives": archives.run,
 }
 """By name. An experiment is a function that reports its figures to the `Trial` it is given."""
 

@@ -74,7 +74,7 @@ class Trial:
                 published=published,
                 band=(float(band.low), float(band.high)),
                 reason=band.reason,
-                reproduced=reproduced,
+                reproduced=None if self.length == "quick" else reproduced,
             )
         )
 
