@@ -101,7 +101,7 @@ class _Builder:
             {role: self._series(*place) for role, place in choice.items() if role in MEANINGS}
             for choice in choices
         ]
-        self.aligner = Aligner(job, self.series, sources.convention.pair)
+        self.aligner = Aligner(job, self.series, sources.convention)
         self.timeline = self.aligner.timeline()
         if job.iau and not self.timeline.is_cycle.all():
             raise InputError(

@@ -32,6 +32,7 @@ dart:
   skip_files: ["*_priorinf_*", "*_postinf_*"]
   times:
     - {attribute: [nyr, month, mday, sec]}
+  unset_time: "1601-01-01T00:00"
   analysis: &ensemble_mean {select: {copy: ensemble mean}, missing: [-888888]}
   forecast: *ensemble_mean
   increments: {missing: [-888888]}

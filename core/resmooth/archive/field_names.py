@@ -111,7 +111,7 @@ def choose_fields(sources: Sources, uncertainty: bool) -> tuple[list[Choice], di
 def require_names(files: Files) -> None:
     for name in files.source.names:
         if name not in files.variables:
-            close = nearest(name, files.variables)
+            close = nearest(name, data_variables(files))
             raise InputError(
                 files.source.label,
                 f"there is no variable '{name}' (it has {listing(data_variables(files), 30)})",

@@ -100,7 +100,8 @@ def from_variable(
     edges = entry.small.get(variable.text("bounds"))
     if edges is not None and edges.shape == (*variable.shape, 2) and len(dims) < 2:
         try:
-            stamps.bounds = clock.ticks(edges[index].reshape(-1, 2))
+            own = clock_of_bounds(entry.variables[variable.text("bounds")], clock)
+            stamps.bounds = own.ticks(edges[index].reshape(-1, 2))
         except ValueError:
             stamps.bounds = None  # Unwritten bounds are common, and only windows need them.
     return stamps
@@ -113,6 +114,13 @@ def clock_of(variable: Variable, spec: TimeSpec | None) -> Clock:
     if spec.units and not spec.calendar and calendar_name(calendar) == "none":
         calendar = ""
     return Clock.from_units(spec.units or variable.text("units"), spec.calendar or calendar)
+
+
+def clock_of_bounds(bounds: Variable, parent: Clock) -> Clock:
+    """CF gives bounds their parent's units, but xarray may write them in their own."""
+    if parent.calendar and " since " in bounds.text("units").lower():
+        return Clock.from_units(bounds.text("units"), parent.calendar)
+    return parent
 
 
 def _unrounded(ticks: Ticks, resolution: float) -> Ticks:

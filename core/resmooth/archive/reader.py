@@ -1,24 +1,18 @@
-"""Reads any steps and box of a feed as floats, decoding each stored chunk once where it can."""
+"""Reads any steps and box of a feed, as floats on the analysis's grid."""
 
-import itertools
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from resmooth.archive.catalogue import Entry
 from resmooth.archive.feed import Feed, View
-from resmooth.archive.formats.container import ChunkLoader, Shape, Variable, region
-from resmooth.archive.formats.opening import reading
+from resmooth.archive.formats.container import Shape, region
+from resmooth.archive.stored_chunks import Box, StoredChunks
 from resmooth.archive.timeline import Timeline
-from resmooth.handles import HandlePool
-
-Box = tuple[slice, ...]
 
 
 class AbsentChunk(NamedTuple):
@@ -38,63 +32,13 @@ class Values:
     absent: list[AbsentChunk] = field(default_factory=list)
 
 
-class _OpenFile:
-    def __init__(self, entry: Entry) -> None:
-        self.container = entry.open()
-        self.loaders: dict[Variable, ChunkLoader] = {}
-
-    def load(self, variable: Variable, index: Shape) -> np.ndarray | None:
-        if variable not in self.loaders:
-            self.loaders[variable] = self.container.loader(variable)
-        return self.loaders[variable](index)
-
-    def close(self) -> None:
-        self.loaders.clear()
-        self.container.close()
-
-
-@dataclass
-class _Kept:
-    size: int
-    unread: int
-    loaded: bool = False
-    values: np.ndarray | None = None
-    lock: threading.Lock = field(default_factory=threading.Lock)
-
-
-class _ChunkCache:
-    """Holds a chunk that was read in part until the rest has been, or room is needed."""
-
-    def __init__(self, budget: int) -> None:
-        self.budget, self.size = budget, 0
-        self.kept: OrderedDict[Any, _Kept] = OrderedDict()
-        self.lock = threading.Lock()
-
-    def get(self, key: Any, size: int, total: int, taken: int, load: Callable[[], Any]) -> Any:
-        with self.lock:
-            if (kept := self.kept.get(key)) is None:
-                while self.kept and self.size + size > self.budget:
-                    self.size -= self.kept.popitem(last=False)[1].size
-                kept = self.kept[key] = _Kept(size, total)
-                self.size += size
-            self.kept.move_to_end(key)
-            kept.unread -= taken
-            if kept.unread <= 0:
-                self.size -= self.kept.pop(key).size
-        with kept.lock:
-            if not kept.loaded:
-                kept.values, kept.loaded = load(), True
-        return kept.values
-
-
 class Reader:
     def __init__(self, timeline: Timeline, open_files: int, cache_bytes: int) -> None:
         self.timeline = timeline
-        self.files = HandlePool(_OpenFile, open_files)
-        self.cache = _ChunkCache(cache_bytes)
+        self.stored = StoredChunks(open_files, cache_bytes)
 
     def close(self) -> None:
-        self.files.close()
+        self.stored.close()
 
     def read(self, feed: Feed, steps: slice, box: Box) -> Values:
         """Time comes first. Steps with no record are NaN; axes that the feed lacks have length 1."""
@@ -111,10 +55,9 @@ class Reader:
         parts = []
         for rows, file, records in _runs(feed.file[steps, term], feed.record[steps, term]):
             entry, first = feed.entries[file], int(records.min())
-            with reading(entry.label, partial(self._describe, feed, steps.start + rows)):
-                part = self._read_records(
-                    entry, feed.views[file], slice(first, int(records.max()) + 1), box
-                )
+            describe = partial(self._describe, feed, steps.start + rows, records - first)
+            span = slice(first, int(records.max()) + 1)
+            part = self._read_records(entry, feed.views[file], span, box, describe)
             if len(rows) == count == len(part.array) and (
                 count == 1 or (np.diff(records) == 1).all()
             ):
@@ -133,12 +76,15 @@ class Reader:
                 whole.absent.append(chunk._replace(where=where))
         return whole
 
-    def _describe(self, feed: Feed, steps: np.ndarray) -> str:
+    def _describe(self, feed: Feed, steps: np.ndarray, picks: np.ndarray, part: slice) -> str:
+        steps = steps[(picks >= part.start) & (picks < part.stop)]
         first, last = self.timeline.label(steps[0]), self.timeline.label(steps[-1])
         cycles = f"at cycle {first}" if first == last else f"within cycles {first} to {last}"
         return f"'{feed.name}'" if feed.is_static else f"'{feed.name}' {cycles}"
 
-    def _read_records(self, entry: Entry, view: View, records: slice, box: Box) -> Values:
+    def _read_records(
+        self, entry: Entry, view: View, records: slice, box: Box, describe: Callable[[slice], str]
+    ) -> Values:
         variable, alignment = view.variable, view.alignment
         wanted = []
         for dim, size in zip(variable.dims, variable.shape, strict=True):
@@ -149,7 +95,12 @@ class Reader:
             else:
                 part, flipped = box[alignment.axes[dim]], alignment.axes[dim] in alignment.flipped
                 wanted.append(slice(size - part.stop, size - part.start) if flipped else part)
-        raw, owned, gaps = self._read_stored(entry, variable, wanted)
+
+        def describe_part(part: Box) -> str:
+            along = dict(zip(variable.dims, part, strict=True))
+            return describe(along.get(view.time_dim or "", slice(0, 1)))
+
+        raw, owned, gaps = self.stored.read(entry, variable, tuple(wanted), describe_part)
         values, outside = view.decoder.decode(raw, owned=owned)
         result = Values(values, outside)
         for index, place, share in gaps:
@@ -172,54 +123,6 @@ class Reader:
             )
         result.array = np.ascontiguousarray(_arranged(values, view, len(box)))
         return result
-
-    def _read_stored(
-        self, entry: Entry, variable: Variable, wanted: list[slice]
-    ) -> tuple[np.ndarray, bool, list[tuple[Shape, Box, float]]]:
-        """Raw values, whether the caller may change them, and the parts with no stored chunk."""
-        shape = tuple(part.stop - part.start for part in wanted)
-        indexes = list(itertools.product(*(
-            range(part.start // step, (part.stop - 1) // step + 1)
-            for part, step in zip(wanted, variable.granule, strict=True)
-        )))  # fmt: skip
-        raw, gaps = None, []
-        with self.files.use(entry) as file:
-            for index in indexes:
-                stored = region(variable, index)
-                common = [
-                    (max(a.start, b.start), min(a.stop, b.stop))
-                    for a, b in zip(stored, wanted, strict=True)
-                ]
-                inner, outer = (
-                    tuple(
-                        slice(low - part.start, high - part.start)
-                        for (low, high), part in zip(common, origin, strict=True)
-                    )
-                    for origin in (stored, wanted)
-                )
-                taken = math.prod(high - low for low, high in common)
-                total = math.prod(part.stop - part.start for part in stored)
-                if taken == total:
-                    chunk = file.load(variable, index)
-                else:
-                    size = math.prod(variable.granule) * variable.dtype.itemsize
-                    chunk = self.cache.get(
-                        (entry, variable, index),
-                        size,
-                        total,
-                        taken,
-                        partial(file.load, variable, index),
-                    )
-                if chunk is not None and len(indexes) == 1:
-                    return chunk[(*inner, ...)], taken == total, []
-                raw = np.empty(shape, variable.dtype) if raw is None else raw
-                if chunk is None:
-                    raw[outer] = 0 if variable.absent_value is None else variable.absent_value
-                    gaps.append((index, outer, taken / total))
-                else:
-                    raw[outer] = chunk[inner]
-        assert raw is not None
-        return raw, True, gaps
 
 
 def _runs(files: np.ndarray, records: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:

@@ -40,6 +40,8 @@ class Series:
     resolution: float = 0
     time_spec: TimeSpec | None = None
     one_epoch: bool = True
+    doubts: str = ""
+    """Why a likelier place for the time was passed over."""
     record_length: float | None = None
     """Ticks that one record of a tendency covers."""
 
@@ -213,7 +215,7 @@ def build_series(
         except ValueError as error:
             failures.setdefault(str(error), entries[len(found)].label)
             continue
-        series = _join(entries, name, fixed, source, found)
+        series = replace(_join(entries, name, fixed, source, found), doubts="; ".join(failures))
         # One time in every file is a placeholder; a few repeats are a fault that the caller names.
         if len(entries) == 1 or series.ticks[0] != series.ticks[-1]:
             return series
@@ -274,12 +276,18 @@ def _join(
 
 
 def require_same_clock(
-    name: str, label: str, clock: Clock, other_label: str, other: Clock, earliest: int
+    name: str,
+    label: str,
+    clock: Clock,
+    other_label: str,
+    other: Clock,
+    earliest: int,
+    doubts: str = "",
 ) -> None:
     if not clock.agrees_with(other, earliest):
         raise InputError(
             label,
             f"the times of '{name}' are {clock.describe()}, but those in {other_label} are "
-            f"{other.describe()}",
-            "If one is mislabelled, give its `calendar` or `units` under the source's `time` key",
+            f"{other.describe()}" + (f" ({doubts})" if doubts and not clock.calendar else ""),
+            "If one is mislabelled, give its `calendar`, `units` or `format` under the source's `time` key",
         )

@@ -4,6 +4,8 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from resmooth import storage
 from resmooth.archive import conventions, coordinates
 from resmooth.archive.catalogue import Admit, Catalogue, Entry
@@ -76,7 +78,10 @@ def _position(entry: Entry, field: Variable, dim: str, wanted: int | str) -> int
                     values = read_values(container, one)
                     if values.ndim != 1:
                         continue
-                    key = wanted if values.dtype.kind == "O" else as_number(wanted)
+                    key: object = as_number(wanted)
+                    if values.dtype.kind == "O":  # Fortran pads within labels too.
+                        key = " ".join(wanted.split())
+                        values = np.array([" ".join(text.split()) for text in values], object)
                     if len(found := (values == key).nonzero()[0]) == 1:
                         return int(found[0])
                     labels = [*values, *labels] if values.dtype.kind == "O" else [*labels, *values]

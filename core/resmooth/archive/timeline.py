@@ -1,6 +1,6 @@
 """Lays every source's records along one series of steps, and refuses what does not line up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from resmooth.archive.clock import Clock, Ticks
 from resmooth.archive.period import period
 from resmooth.archive.series import Series, require_same_clock
 from resmooth.archive.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
+from resmooth.description.convention import Convention
 from resmooth.errors import InputError, counted, listing
 from resmooth.job import Job
 
@@ -35,8 +36,9 @@ class Timeline:
 class Aligner:
     """`fields` holds each variable's series by role; they are replaced by their aligned parts."""
 
-    def __init__(self, job: Job, fields: list[dict[str, Series]], pair: str | None) -> None:
-        self.job, self.fields, self.pair = job, fields, job.pair or pair
+    def __init__(self, job: Job, fields: list[dict[str, Series]], convention: Convention) -> None:
+        self.job, self.fields, self.pair = job, fields, job.pair or convention.pair
+        self.unset_time = convention.unset_time
         self.main = "increments" if job.increments else "forecast"
         self.analysis = fields[0]["analysis"]
         self.clock = self.analysis.clock
@@ -53,6 +55,7 @@ class Aligner:
                 self.analysis.label(0),
                 self.clock,
                 earliest,
+                series.doubts,
             )
         self.rounding = self.tolerance = cycle_pairing.default_tolerance(self.analysis, every)
         if job.tolerance:
@@ -110,6 +113,11 @@ class Aligner:
         has_windows = self.analysis.bounds is not None or is_mean
         for field in self.fields:
             for role, series in field.items():
+                alone = len(series.ticks) == len(ticks) == 1
+                if alone and self.clock.label(series.ticks[0]) == self.unset_time:
+                    series = replace(
+                        series, ticks=ticks, origin="the analysis, its own being unset"
+                    )
                 if series.source.accumulate and role == "increments":
                     self._refuse_repeats(series)
                     series = cycle_pairing.accumulated(

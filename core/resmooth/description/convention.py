@@ -33,6 +33,9 @@ class Convention(Model):
     not_increments: Names = Field((), description="Fields in increment files that are states")
     skip_files: Names = Field((), description="Patterns for files that loose globs catch")
     times: tuple[Time, ...] = Field((), description="Places to look for the time first")
+    unset_time: str | None = Field(
+        None, description="The date that the system writes where it does not know the time"
+    )
     analysis: Reading = Field(default_factory=Reading)
     increments: Reading = Field(default_factory=Reading)
     forecast: Reading = Field(default_factory=Reading)

@@ -35,7 +35,7 @@ def connect(address: str) -> Iterator[Any]:
         raise ConnectionError(
             f"no Dask scheduler answers at {address} ({error}). Check the address, and that it is running"
         ) from None
-    with client:
+    with client, client.as_current():
         yield client
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.formats.container import Shape, grow
-from resmooth.archive.reader import Box
+from resmooth.archive.stored_chunks import Box
 
 _FILES_IN_A_BATCH = 16
 _SMALLEST_KEPT_CHUNK = 1 << 14

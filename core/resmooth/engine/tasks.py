@@ -1,6 +1,7 @@
 """The tasks of a run. Each reads and writes for itself, and is safe to run twice."""
 
 import json
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -178,7 +179,9 @@ class Task:
             -(-plan.layout.batch * len(feed.views) // int(plan.edges[-1])) for feed in feeds
         )
         capacity = len({feed.first_entry for feed in feeds}) * (per_batch + 1) + 2
-        return Reader(plan.archive.timeline, min(capacity, _OPEN_INPUTS), plan.cache_bytes[tile])
+        return Reader(
+            plan.archive.timeline, min(capacity, _most_open_inputs()), plan.cache_bytes[tile]
+        )
 
     def _sink(self) -> Sink:
         plan, blueprint = self.plan, partial(self.plan.blueprint, provenance=self.work.provenance)
@@ -206,6 +209,12 @@ class Task:
             for array in arrays:
                 np.save(file, array)
             self.receipt.carries[path] = file.tell()
+
+
+def _most_open_inputs() -> int:
+    """An input may take three descriptors, and other tasks may share the process."""
+    allowed = os.sysconf("SC_OPEN_MAX")
+    return _OPEN_INPUTS if allowed < 0 else min(_OPEN_INPUTS, max(2, (allowed - 32) // 6))
 
 
 def _load(path: str) -> Iterator[np.ndarray]:

@@ -13,8 +13,9 @@ from resmooth.archive.formats.container import Shape
 from resmooth.errors import InputError
 from resmooth.output import attributes
 from resmooth.output.attributes import Provenance
-from resmooth.output.companions import Companion, TimeCompanions, related_names, static_companions
+from resmooth.output.companions import Companion, related_names, static_companions
 from resmooth.output.targets import Target
+from resmooth.output.time_companions import TimeCompanions
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -109,7 +110,7 @@ class Drawer:
             for companion in self.static[number]:
                 _merge(static, companion, field, strict=not target.name)
             own = [*own_times, *self.static[number]]
-            for product in self._products(field, time_dim, len(target.steps), chunks[number]):
+            for product in self._products(number, time_dim, len(target.steps), chunks[number]):
                 if product.name in products:
                     raise InputError(
                         field.analysis.label,
@@ -153,8 +154,9 @@ class Drawer:
         )
 
     def _products(
-        self, field: Field, time_dim: str | None, length: int, chunks: Shape
+        self, number: int, time_dim: str | None, length: int, chunks: Shape
     ) -> Iterator[Product]:
+        field, static = self.archive.fields[number], self.static[number]
         view = field.analysis.first_view
         stored = [dim for dim in view.variable.dims if dim not in view.fixed]
         dims, shape, chunk, axis = list(field.dims), list(field.shape), list(chunks[1:]), None
@@ -168,8 +170,9 @@ class Drawer:
             attrs["units"] = units
         if "standard_name" not in attrs:
             attrs.setdefault("long_name", attrs.get("description") or field.name)
-        if not time_dim and (scalar := field.time_variable or "time"):
-            attrs["coordinates"] = f"{attrs.get('coordinates', '')} {scalar}".strip()
+        located = [one.name for one in static if one.locates_points and one.dims != (one.name,)]
+        scalar_time = [] if time_dim else [field.time_variable or "time"]
+        attrs["coordinates"] = " ".join([str(attrs.get("coordinates", "")), *located, *scalar_time])
         names = product_names(self.archive, field)
         fill = attributes.fill_value(view.variable, field.dtype)
         for kind, name in names.items():

@@ -71,7 +71,7 @@ class Destination:
 
     def refuse_replacing_other_files(self) -> None:
         """--overwrite replaces an output, and must never empty a folder of other things."""
-        if storage.is_url(self.path) or (self.form == "zarr" and is_zarr(self.path)):
+        if self.form == "zarr" and is_zarr(self.path):
             return
         if self.form == "netcdf" and os.path.isfile(self.path):
             return

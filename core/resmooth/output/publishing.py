@@ -16,8 +16,11 @@ def publish(staged: str, final: str, replaced: str) -> None:
     elif not (os.path.isdir(final) and os.listdir(final)):
         os.replace(staged, final)
     elif not _exchange(staged, final):
-        os.rename(final, replaced)
-        os.rename(staged, final)
+        try:
+            os.rename(final, replaced)
+            os.rename(staged, final)
+        finally:
+            restore(replaced, final)
 
 
 def restore(replaced: str, final: str) -> None:

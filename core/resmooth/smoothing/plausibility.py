@@ -10,6 +10,7 @@ from resmooth.smoothing.sweep import Array
 HUGE = 0.99e15
 """No geophysical field in ordinary units is this large, and 1e15 is the least of the usual fills."""
 
+_DUST = 1e-6
 _COMMON_FILLS = np.array(
     [-1e10, -999999, -888888, -99999, -32768, -32767, -9999.99, -9999.9, -9999, -999.99, -999.9, -999, 9999, 99999, 999999, 1e10],
     np.float32,
@@ -67,6 +68,10 @@ def find_divergence(states: Array, increments: Array) -> Divergence | None:
         )
         lasting = absurd[-1] and states[-1] > 30 * states[: len(steps) // 2].max()
         passing = absurd & (states > 1e4 * np.quantile(states, 0.9, method="lower"))
+    # A field that appears from numerical dust and then holds steady, as sea ice does, is sound.
+    appeared = level < _DUST and absurd.any() and states.max() < 3 * np.median(states[absurd])
+    if appeared:
+        return None
     if lasting or passing.any():
         last = int(np.argmax(passing)) if not lasting else len(steps) - int(np.argmin(absurd[::-1]))
         blow_up: int | None = int(steps[last])

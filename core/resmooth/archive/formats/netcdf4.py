@@ -56,7 +56,7 @@ class Netcdf4File(Container):
         if self._netcdf is None and storage.is_url(self.path):
             from h5netcdf import legacyapi
 
-            self._netcdf = legacyapi.Dataset(self._stream(), "r", decode_vlen_strings=True)
+            self._netcdf = legacyapi.Dataset(self._stream(), "r")
         elif self._netcdf is None:
             import netCDF4
 

@@ -1,0 +1,126 @@
+"""A real Dask scheduler on loopback, with workers in their own processes."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from helpers import oracle
+from helpers.archives import (
+    OUTPUTS,
+    field,
+    job,
+    load,
+    pair,
+    refused,
+    run,
+    save,
+    save_pair,
+    save_series,
+)
+from resmooth import inspect
+from resmooth.archive.archive import open_archive
+from resmooth.engine.graph import list_nodes
+from resmooth.engine.layout import Tuning
+from resmooth.engine.planner import Planner, Resources
+from resmooth.engine.run import execute
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": "1GB"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize("block_values", [12, 30_000])
+@pytest.mark.parametrize("lag", [None, 2])
+def test_the_same_values_as_a_local_run(client, output, block_values, lag):
+    analysis, increments = pair(12, (2, 3, 4))
+    gamma = np.random.default_rng(1).uniform(0.3, 0.9, analysis.temp.shape)
+    options = {
+        "analysis": save_series(analysis, "an"),
+        "increments": save(increments, "inc.zarr"),
+        "analysis_sd": save(field(2 * gamma), "sd.nc"),
+        "variance_increments": "inc.zarr#temp",
+        "gamma": save(field(gamma), "gamma.nc"),
+        "lag": lag,
+    }
+    run(**options, output="local.nc")
+    summary = run(
+        Tuning(block_values=block_values // 12 * 4),
+        **options,
+        output=output,
+        scheduler=client.scheduler.address,
+        workers=4,
+    )
+    assert summary.tasks >= 4 or block_values > 12
+    for name in ("temp", "temp_sd"):
+        oracle.assert_close(load(output)[name], load("local.nc")[name].values)
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+def test_a_worker_killed_midway(client, output):
+    analysis, increments = pair(48, (2, 30, 40), dtype="f4")
+    options = {"analysis": save_series(analysis, "an", 2), "increments": save(increments, "inc.nc")}
+    client.wait_for_workers(2)
+    victim, killed_at = min(client.run(os.getpid).values()), []
+
+    def kill(stage, done, total):
+        if stage == "Smoothing" and done and not killed_at:
+            os.kill(victim, signal.SIGKILL)
+            killed_at.append(done / total)
+
+    tuning = Tuning(block_values=2400, segment_steps=2, segment_values=1)
+    execute(job(**options, output=output, scheduler=client.scheduler.address), kill, tuning)
+    assert killed_at[0] < 1
+    oracle.assert_close(load(output).temp, oracle.state(analysis.temp, increments.temp, 0.7))
+
+
+def test_a_refusal_on_a_worker_reaches_the_user(client):
+    analysis, increments = pair()
+    increments.temp[2, 0, 0] = np.inf
+    save_pair(analysis, increments)
+    refused("inc.nc", "2020-01-03", "inf", scheduler=client.scheduler.address)
+
+
+def test_time_is_split_only_when_tiles_cannot_fill_the_workers(client):
+    save_pair(
+        *pair(4, (4, 300, 300), dtype="f4"), encoding={"temp": {"chunksizes": (1, 1, 300, 300)}}
+    )
+    plans = [
+        inspect(job(output="out.zarr", scheduler=client.scheduler.address, workers=n)).plan
+        for n in (2, 8)
+    ]
+    assert [(plan["tiles"], plan["segments"], plan["passes"]) for plan in plans] == [
+        (2, 1, 1),
+        (2, 4, 2),
+    ]
+
+
+def test_the_graph_does_not_grow_with_cycles_times_chunks():
+    import zarr
+
+    sizes = []
+    for count in (2000, 20_000):
+        for name in ("an.zarr", "inc.zarr"):
+            save(pair(count, ())[0][["time"]], name)
+            zarr.open_group(name).create_array(
+                "temp",
+                shape=(count, 75, 1021, 1442),
+                chunks=(1, 1, 1021, 1442),
+                dtype="f4",
+                dimension_names=("time", "z", "y", "x"),
+            )
+        archive = open_archive(job(analysis="an.zarr", increments="inc.zarr"))
+        planner = Planner(archive, "zarr", Resources(50, 4_000_000_000, on_cluster=True), Tuning())
+        plan = planner.plan(planner.choose())
+        sizes.append(len(list_nodes(plan)))
+        assert sizes[-1] == plan.tile_count * plan.segment_count
+    assert sizes[0] == sizes[1]

@@ -1,0 +1,168 @@
+"""`resmooth.smooth` on xarray objects."""
+
+import re
+import tracemalloc
+from datetime import timedelta
+from pathlib import Path
+
+import dask
+import dask.array
+import numpy as np
+import pytest
+import xarray as xr
+
+import resmooth
+from helpers import oracle
+from helpers.archives import days, field, load, pair, save, save_series
+from resmooth import InputError, ResmoothWarning
+
+
+def never(*arguments, **options):
+    raise AssertionError("computed too early")
+
+
+@pytest.mark.filterwarnings("ignore::resmooth.ResmoothWarning")
+@pytest.mark.parametrize("seed", range(20))
+def test_any_chunking_gives_the_same_bits_lazily(seed):
+    rng = np.random.default_rng(seed)
+    count, lag = int(rng.choice([1, 4, 11])), rng.choice([None, 2])
+    analysis, increments = (
+        data.temp for data in pair(count, (3, 4), dtype=rng.choice(["f4", "f8"]))
+    )
+    increments[rng.integers(count)], analysis[:, 0, 0] = np.nan, np.nan
+    gamma = analysis.copy(data=rng.uniform(0, 1, analysis.shape)).isel([{}, {"time": 0}][seed % 2])
+    pa, pf = (analysis.copy(data=rng.uniform(low, 2, analysis.shape)) for low in (1, 1.5))
+    arrays = {
+        "increments": increments,
+        "gamma": gamma,
+        "analysis_variance": pa,
+        "forecast_variance": pf,
+    }
+    eager = resmooth.smooth(analysis, **arrays, lag=lag)
+    oracle.assert_close(eager.temp, oracle.state(analysis, increments, gamma, lag))
+    oracle.assert_close(eager.temp_sd, oracle.sd(pa, pf.values, gamma.values, lag) + 0 * analysis)
+
+    def cut(array):
+        array = array.transpose(*rng.permutation(array.dims).tolist())
+        return array.chunk(
+            {dim: int(rng.integers(1, size + 1)) for dim, size in array.sizes.items()}
+        )
+
+    chunked = cut(analysis)
+    with dask.config.set(scheduler=never):
+        lazy = resmooth.smooth(
+            chunked, **{role: cut(array) for role, array in arrays.items()}, lag=lag
+        )
+    assert (lazy.temp.dims, lazy.temp.chunks) == (chunked.dims, chunked.chunks)
+    xr.testing.assert_identical(lazy.compute().transpose(*analysis.dims), eager)
+
+
+def test_memory_does_not_grow_with_the_length():
+    def peak(count):
+        values = dask.array.random.default_rng(0).random((count, 256, 256), chunks=(1, 256, 256))
+        array = xr.DataArray(values, {"time": days(count)}, ("time", "y", "x"))
+        total = resmooth.smooth(array, array / 2, gamma=0.7).sum()
+        tracemalloc.start()
+        total.compute(scheduler="synchronous")
+        highest = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return highest
+
+    assert peak(120) < peak(20) + 10 * 256 * 256 * 8
+
+
+def test_datasets_forecasts_and_the_decays_spellings():
+    times = xr.date_range("0001-02-27", periods=6, calendar="noleap", use_cftime=True)
+    analysis, increments = pair(shape=(3, 2, 2), times=times)
+    forecast = field(analysis.temp.values - increments.temp.values, times)
+    analysis = analysis.assign(bed=analysis.temp.isel(time=0, drop=True)).assign_attrs(title="kept")
+    for decay, gains in [
+        ({"gamma": {"temp": [0.1, 0.2, 0.3]}}, np.array([0.1, 0.2, 0.3])[:, None, None]),
+        (
+            {"gamma": resmooth.Profile(at=(5, 25), values=(0.1, 0.3))},
+            np.array([0.1, 0.2, 0.3])[:, None, None],
+        ),
+        ({"tau": timedelta(days=2)}, np.exp(-0.5)),
+        ({"tau": np.timedelta64(48, "h")}, np.exp(-0.5)),
+        ({"tau": xr.DataArray([2, 2], dims="lon", attrs={"units": "days"})}, np.exp(-0.5)),
+    ]:
+        result = resmooth.smooth(analysis, forecast=forecast, **decay)
+        assert list(result) == ["temp"] and result.title == "kept"
+        oracle.assert_close(result.temp, oracle.state(analysis.temp, increments.temp, gains))
+
+
+def test_order_direction_and_rounding_are_reconciled():
+    analysis, increments = (data.temp for data in pair())
+    expected = oracle.state(analysis, increments, 0.7)
+    other = increments[:, ::-1].assign_coords(lon=increments.lon + 1e-9).rename(lat="latitude")
+    result = resmooth.smooth(analysis[::-1], other, gamma=0.7)
+    assert isinstance(result, xr.DataArray) and result.name == "temp"
+    oracle.assert_close(result[::-1], expected)
+    bare = [xr.DataArray(array.values, dims=("step", "a", "b")) for array in (analysis, increments)]
+    oracle.assert_close(resmooth.smooth(*bare, gamma=0.7, dim="step"), expected)
+
+
+def test_mask_iau_bounds_and_increment_agree_with_the_engine():
+    analysis, increments = pair()
+    mask = (analysis.temp.isel(time=0, drop=True) > 14.5).astype("i1").rename("mask")
+    options = {"gamma": 0.6, "iau": "end", "bounds": {"temp": (None, 16)}, "write_increment": True}
+    paths = [
+        save(data, name)
+        for data, name in ((analysis, "a.nc"), (increments, "i.nc"), (mask, "m.nc"))
+    ]
+    with pytest.warns(ResmoothWarning, match="clipped"):
+        resmooth.run(
+            resmooth.Job(
+                analysis=paths[0], increments=paths[1], mask=paths[2], output="o.nc", **options
+            )
+        )
+    with pytest.warns(ResmoothWarning, match="clipped"):
+        xr.testing.assert_equal(
+            resmooth.smooth(analysis, increments, mask=mask, **options), load("o.nc")
+        )
+
+
+def test_packing_is_not_inherited():
+    analysis, increments = pair()
+    packing = {"dtype": "i2", "scale_factor": 1e-4, "add_offset": 15.0, "_FillValue": -32768}
+    analysis.temp.attrs["valid_range"] = np.int16([-32767, 32767])
+    stored = load(save(analysis, "an.nc", encoding={"temp": packing}))
+    result = load(save(resmooth.smooth(stored, 20 * increments, gamma=0.7), "out.nc"))
+    oracle.assert_close(result.temp, oracle.state(stored.temp, 20 * increments.temp, 0.7))
+    assert "valid_range" not in result.temp.attrs
+
+
+def test_refusals():
+    analysis, increments = (data.temp for data in pair())
+    for arrays, options, phrase in [
+        ((analysis, increments), {}, "no default"),
+        ((analysis, increments), {"gamma": 1}, "not including 1"),
+        ((analysis, increments), {"gamma": increments * 0 + 1.5}, "holds 1.5"),
+        ((analysis, increments[1:]), {"gamma": 0.5}, "2020-01-01"),
+        ((analysis, increments[:, 1:]), {"gamma": 0.5}, "grid differs"),
+        (
+            (analysis, increments.assign_coords(lon=increments.lon + 1)),
+            {"gamma": 0.5},
+            "lon differs",
+        ),
+        ((analysis, increments.assign_attrs(units="m")), {"gamma": 0.5}, "'m'"),
+        ((analysis, increments.where(increments > 0, 1e20)), {"gamma": 0.5}, "1e+20"),
+        ((analysis[[0, 1, 2, 4, 5]], increments[[0, 1, 2, 4, 5]]), {"gamma": 0.5}, "hole"),
+        ((analysis[[0, 0, 1]], increments[:3]), {"gamma": 0.5}, "twice"),
+        ((analysis.values, increments), {"gamma": 0.5}, "DataArray"),
+    ]:
+        with pytest.raises(InputError) as raised:
+            resmooth.smooth(*arrays, **options)
+        assert phrase in str(raised.value)
+
+
+def test_the_examples_in_the_docs():
+    analysis, increments = pair()
+    save_series(analysis, "an")
+    save_series(increments, "inc")
+    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    with dask.config.set(scheduler="synchronous"):
+        for example in re.findall(r"```python\n([^`]+)```", page):
+            exec(example, {})
+    for output, gain in (("smoothed.zarr", 0.7), ("smoothed.nc", np.exp(-1 / 3))):
+        oracle.assert_close(load(output).temp, oracle.state(analysis.temp, increments.temp, gain))
