@@ -48,54 +48,78 @@ Moment = Annotated[int | float | str | None, BeforeValidator(_moment)]
 class Job(Model):
     """One smoothing run. Its keys are the command line's options, with underscores."""
 
-    version: Literal[1] = Field(1, description="Version of the job format")
+    version: Literal[1] = Field(default=1, description="Version of the job format")
 
     analysis: SourceLike = Field(description="The filter's analyses")
-    increments: SourceLike | None = Field(None, description="Stored increments")
-    forecast: SourceLike | None = Field(None, description="The background of each analysis")
-    analysis_variance: SourceLike | None = Field(None, description="Analysis error variance")
-    forecast_variance: SourceLike | None = Field(None, description="Forecast error variance")
-    analysis_sd: SourceLike | None = Field(None, description="Analysis error standard deviation")
-    forecast_sd: SourceLike | None = Field(None, description="Forecast error standard deviation")
+    increments: SourceLike | None = Field(default=None, description="Stored increments")
+    forecast: SourceLike | None = Field(default=None, description="The background of each analysis")
+    analysis_variance: SourceLike | None = Field(
+        default=None, description="Analysis error variance"
+    )
+    forecast_variance: SourceLike | None = Field(
+        default=None, description="Forecast error variance"
+    )
+    analysis_sd: SourceLike | None = Field(
+        default=None, description="Analysis error standard deviation"
+    )
+    forecast_sd: SourceLike | None = Field(
+        default=None, description="Forecast error standard deviation"
+    )
     variance_increments: SourceLike | None = Field(
-        None, description="Forecast variance minus analysis variance"
+        default=None, description="Forecast variance minus analysis variance"
     )
-    mask: SourceLike | None = Field(None, description="Zero marks points to leave out")
+    mask: SourceLike | None = Field(default=None, description="Zero marks points to leave out")
     convention: str | Convention | None = Field(
-        None, description="A system's name, `none`, or a table of your own. Default: recognised"
+        default=None,
+        description="A system's name, `none`, or a table of your own. Default: recognised",
     )
 
-    gamma: Decay | None = Field(None, description="Decay per assimilation cycle, in [0, 1)")
-    tau: Decay | None = Field(None, description="Decay time, such as 3d")
-    lag: Whole | None = Field(None, ge=0, description="Use only the next N cycles")
+    gamma: Decay | None = Field(default=None, description="Decay per assimilation cycle, in [0, 1)")
+    tau: Decay | None = Field(default=None, description="Decay time, such as 3d")
+    lag: Whole | None = Field(default=None, ge=0, description="Use only the next N cycles")
     iau: Literal["mean", "end"] | None = Field(
-        None, description="With incremental analysis update: the state is the window's mean or end"
+        default=None,
+        description="With incremental analysis update: the state is the window's mean or end",
     )
-    iau_steps: Whole | None = Field(None, ge=1, description="Model steps in a window mean")
-    bounds: dict[str, Bounds] = Field({}, description="Lowest and highest value per variable")
+    iau_steps: Whole | None = Field(default=None, ge=1, description="Model steps in a window mean")
+    bounds: dict[str, Bounds] = Field(
+        default={}, description="Lowest and highest value per variable"
+    )
     variance_floor: float | dict[str, float] | None = Field(
-        None, description="The least smoothed variance; without it a negative one is missing"
+        default=None,
+        description="The least smoothed variance; without it a negative one is missing",
     )
 
-    start: Moment = Field(None, description="First cycle to use: a date or a time number")
-    end: Moment = Field(None, description="Last cycle to use: a date or a time number")
+    start: Moment = Field(default=None, description="First cycle to use: a date or a time number")
+    end: Moment = Field(default=None, description="Last cycle to use: a date or a time number")
     pair: Literal["time", "window"] | None = Field(
-        None, description="Pair cycles at equal times, or each analysis's window with its increment"
+        default=None,
+        description="Pair cycles at equal times, or each analysis's window with its increment",
     )
-    tolerance: PositiveDuration | None = Field(None, description="How far paired times may differ")
-    allow_unpaired: bool = Field(False, description="Accept cycles that only one source has")
-    allow_gaps: bool = Field(False, description="Accept holes in a regular series")
-    allow_extremes: bool = Field(False, description="Accept what looks like fill or divergence")
+    tolerance: PositiveDuration | None = Field(
+        default=None, description="How far paired times may differ"
+    )
+    allow_unpaired: bool = Field(
+        default=False, description="Accept cycles that only one source has"
+    )
+    allow_gaps: bool = Field(default=False, description="Accept holes in a regular series")
+    allow_extremes: bool = Field(
+        default=False, description="Accept what looks like fill or divergence"
+    )
 
-    output: str | None = Field(None, description="A *.zarr store, a *.nc file, or a folder")
-    uncertainty: bool = Field(True, description="Write <name>_sd where the sources allow it")
-    write_increment: bool = Field(False, description="Also write <name>_smoother_increment")
-    compress: bool | None = Field(None, description="Default: if the analysis is compressed")
-    overwrite: bool = Field(False, description="Replace a finished output")
-    resume: bool = Field(False, description="Carry on an interrupted run")
-    workers: Whole | None = Field(None, ge=1, le=4096, description="Cores. Default: all")
-    memory: ByteSize | None = Field(None, description="Memory budget, such as 2GB")
-    scheduler: str | None = Field(None, description="Address of a Dask scheduler")
+    output: str | None = Field(default=None, description="A *.zarr store, a *.nc file, or a folder")
+    uncertainty: bool = Field(
+        default=True, description="Write <name>_sd where the sources allow it"
+    )
+    write_increment: bool = Field(default=False, description="Also write <name>_smoother_increment")
+    compress: bool | None = Field(
+        default=None, description="Default: if the analysis is compressed"
+    )
+    overwrite: bool = Field(default=False, description="Replace a finished output")
+    resume: bool = Field(default=False, description="Carry on an interrupted run")
+    workers: Whole | None = Field(default=None, ge=1, le=4096, description="Cores. Default: all")
+    memory: ByteSize | None = Field(default=None, description="Memory budget, such as 2GB")
+    scheduler: str | None = Field(default=None, description="Address of a Dask scheduler")
 
     if TYPE_CHECKING:  # Fields accept shorter spellings than the types they end up with.
 

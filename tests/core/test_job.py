@@ -12,7 +12,10 @@ from helpers.archives import job, load, pair, save, save_series
 from resmooth import InputError, Job
 from resmooth.description.quantities import DAY, byte_size, microseconds
 
-TEXT = "# été\nanalysis: an/*.nc#temp\nincrements: 'inc/*.nc'\ngamma: 0.7\nend: 2020-02-30\noutput: out.nc\n"
+TEXT = (
+    "# été\nanalysis: an/*.nc#temp\nincrements: 'inc/*.nc'\ngamma: 0.7\nend: "
+    "2020-02-30\noutput: out.nc\n"
+)
 EXPECTED = Job(
     analysis="an/*.nc#temp", increments="inc/*.nc", gamma=0.7, end="2020-02-30", output="out.nc"
 )
@@ -145,7 +148,8 @@ def test_awkward_paths_relative_to_the_job_file():
     save(increments, f"{folder}/inc #2 [é].nc")
     save(0 * increments.isel(time=0, drop=True) + 0.7, f"{folder}/g.nc")
     Path(folder, "job.yaml").write_text(
-        'analysis: my analyses [a]/*.nc#temp\nincrements: "inc #2 [é].nc"\ngamma: g.nc\noutput: lissé [1].nc\n'
+        'analysis: my analyses [a]/*.nc#temp\nincrements: "inc #2 [é].nc"\ngamma: g.nc\noutput: '
+        "lissé [1].nc\n"
     )
     resmooth.run(Job.from_file(f"{folder}/job.yaml"))
     resmooth.run(Job.from_file(f"{folder}/job.yaml", output="here.zarr", tau="9d"))

@@ -262,7 +262,10 @@ def test_nothing_stays_open_and_a_replaced_input_is_read_afresh():
 def test_both_hdf5_libraries_in_either_order(order):
     analysis, increments = pair()
     save_pair(analysis, increments)
-    script = f"import {order}, resmooth as r; r.run(r.Job(analysis='an.nc', increments='inc.nc', gamma=0.7, output='out.nc'))"
+    script = (
+        f"import {order}, resmooth as r; r.run(r.Job(analysis='an.nc', increments='inc.nc', "
+        "gamma=0.7, output='out.nc'))"
+    )
     subprocess.run([sys.executable, "-c", script], check=True)
     oracle.assert_close(load("out.nc").temp, oracle.state(analysis.temp, increments.temp, 0.7))
 

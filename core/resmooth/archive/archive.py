@@ -142,7 +142,8 @@ class _Builder:
         ):
             raise InputError(
                 analysis.label(0),
-                f"'{name}' has the shape {variable.shape}: empty, or over the limit of {limits.FIELD_POINTS:,} points a cycle",
+                f"'{name}' has the shape {variable.shape}: empty, or over the limit of "
+                f"{limits.FIELD_POINTS:,} points a cycle",
                 "Check that the file is sound",
             )
         grid = grid_of(analysis, first, np.flatnonzero(analysis.file[:, 0] == first))
@@ -259,7 +260,8 @@ class _Builder:
                 return clock.unit, 0
             raise InputError(
                 entry.label,
-                f"the units of tau ('{name}') are '{units}', and the archive's times are {clock.describe()}",
+                f"the units of tau ('{name}') are '{units}', and the archive's times are "
+                f"{clock.describe()}",
                 "Give it units such as 'days', in the file or with the source's `units` key",
             )
 

@@ -66,7 +66,7 @@ class Catalogue:
         self._wanted: dict[int, tuple[list[Variable], list[Variable]]] = {}
 
     def scan(self, paths: list[str], role: str) -> list[Entry]:
-        entries = []
+        entries: list[Entry] = []
         for path in paths:
             self.progress(f"Reading headers: {role}", len(entries), len(paths))
             location = storage.absolute(path)

@@ -38,7 +38,8 @@ _SYNONYMS = {
 _CALENDARS = {"standard", "proleptic_gregorian", "julian", "noleap", "all_leap", "360_day", "none"}
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12, "common_years": 12}
 _DATE = re.compile(
-    r"(-?\d{1,5})[-/.](\d\d?)(?:[-/.](\d\d?)(?:[ T_]+(\d\d?)(?:[:_](\d\d?)(?:[:_](\d\d?(?:\.\d*)?))?)?)?)?"
+    r"(-?\d{1,5})[-/.](\d\d?)"
+    r"(?:[-/.](\d\d?)(?:[ T_]+(\d\d?)(?:[:_](\d\d?)(?:[:_](\d\d?(?:\.\d*)?))?)?)?)?"
     r"\s*(?:Z|UTC|GMT|([-+]\d\d?):?(\d\d)?|0?0:00)?",
     re.I,
 )
@@ -185,7 +186,7 @@ class Clock:
         return f"{self.units or 'plain numbers'} with no epoch"
 
     def for_writing(self, ticks: Ticks) -> "Clock":
-        """This clock if it holds the ticks exactly in units that every reader knows, else one that does."""
+        """A clock, this one if possible, that holds the ticks exactly in units all readers know."""
         plain = self.units and not self.months and self.unit >= SECOND
         if not self.calendar or (
             plain and not ((ticks - self.epoch) % (int(self.unit) // 8)).any()

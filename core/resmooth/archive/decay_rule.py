@@ -1,6 +1,7 @@
 """A variable's decay, ready to give the gain for any steps and part of the grid."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +30,9 @@ class DecayRule:
 
 def stated_values(kind: Kind, setting: Setting, name: str, grid: Grid, clock: Clock) -> np.ndarray:
     """A single value or a profile, shaped to broadcast over time and the grid."""
-    given = setting.values if isinstance(setting, Profile) else (setting,)
+    given: tuple[Any, ...] = setting.values if isinstance(setting, Profile) else (setting,)
     try:
-        values = np.array([clock.span(one) if kind == "tau" else one for one in given], float)  # type: ignore[arg-type]
+        values = np.array([clock.span(one) if kind == "tau" else float(one) for one in given])
     except ValueError as error:
         raise InputError(
             "tau",
@@ -52,8 +53,10 @@ def stated_values(kind: Kind, setting: Setting, name: str, grid: Grid, clock: Cl
     if len(along) != 1:
         raise InputError(
             kind,
-            f"'{name}' has no {repr(setting.along) if setting.along else 'single vertical'} dimension for the profile (it has {listing(grid.dims)})",
-            "Name the dimension with the profile's `along` key, or give this variable its own decay",
+            f"'{name}' has no {repr(setting.along) if setting.along else 'single vertical'} "
+            f"dimension for the profile (it has {listing(grid.dims)})",
+            "Name the dimension with the profile's `along` key, or give this variable its own "
+            "decay",
         )
     axis = along[0]
     if setting.at is not None:
@@ -72,14 +75,16 @@ def stated_values(kind: Kind, setting: Setting, name: str, grid: Grid, clock: Cl
         ):
             raise InputError(
                 kind,
-                f"the profile runs from {at[0]:g} to {at[-1]:g}, but '{axis.dim}' of '{name}' from {axis.values.min():g} to {axis.values.max():g}",
+                f"the profile runs from {at[0]:g} to {at[-1]:g}, but '{axis.dim}' of '{name}' "
+                f"from {axis.values.min():g} to {axis.values.max():g}",
                 "Give its positions in the coordinate's own units and sign",
             )
         values = np.interp(axis.values, at, values[order])
     elif len(values) != axis.size:
         raise InputError(
             kind,
-            f"the profile has {len(values)} values, and '{axis.dim}' of '{name}' has {axis.size} levels",
+            f"the profile has {len(values)} values, and '{axis.dim}' of '{name}' has {axis.size} "
+            "levels",
             "Give one value per level, or position:value pairs such as 0:0.5,1000:0.8",
         )
     shape[1 + grid.dims.index(axis.dim)] = axis.size

@@ -185,7 +185,8 @@ def _aligned(role: str, series: Series, file: int, rows: np.ndarray, grid: Grid)
         raise InputError(
             series.entries[file].label,
             f"the grid of '{series.name}'{cycle} differs: {error}",
-            "Put the fields on one fixed grid, or drop an extra dimension with the source's `select`; "
+            "Put the fields on one fixed grid, or drop an extra dimension with the source's "
+            "`select`; "
             "if only the coordinates are mislabelled, set its `trust_grid`",
         ) from None
 
@@ -216,7 +217,10 @@ def unit_conversion(
                 ] * series.record_length / SECOND, 0
             return units.conversion(given, wanted, MEANINGS[role])
         except ValueError as error:
-            remedy = "Check that the right variables are paired; a source's `units` key corrects a wrong label"
+            remedy = (
+                "Check that the right variables are paired; a source's `units` key corrects a "
+                "wrong label"
+            )
             if role == "increments" and units.is_rate(given, wanted):
                 remedy = (
                     "It is a tendency: set the source's `accumulate` to the length of the cycle"

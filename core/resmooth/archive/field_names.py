@@ -77,7 +77,8 @@ def choose_fields(sources: Sources, uncertainty: bool) -> tuple[list[Choice], di
             cause = (
                 f"'{name}' is the analysis itself"
                 if other
-                else f"nothing in it pairs with '{name}' (it has {listing(data_variables(partner))})"
+                else f"nothing in it pairs with '{name}' (it has "
+                f"{listing(data_variables(partner))})"
             )
             raise InputError(partner.source.label, cause, _BY_NAME)
         if role == "increments" and other in convention.not_increments:
@@ -216,8 +217,8 @@ def _uncertainty(sources: Sources, choice: Choice, position: int, count: int) ->
         sources.notes.append(f"{name}: no uncertainty is written, as no {lacking} was found")
         return {}
     if complete:
-        (one, one_name), (other, other_name) = complete.values()
-        if one_name == other_name and one.same_data_as(other):
+        (one, one_name), (two, two_name) = complete.values()
+        if one_name == two_name and one.same_data_as(two):
             raise InputError(
                 one.source.label, f"'{one_name}' would be both {' and '.join(complete)}", _BY_NAME
             )
@@ -240,6 +241,7 @@ def companion_name(files: Files, kind: str, field: str, position: int, count: in
             return candidates[0]
     raise InputError(
         files.source.label,
-        f"it is not clear which variable is the {kind} for '{field}' (it has {listing(present, 30)})",
+        f"it is not clear which variable is the {kind} for '{field}' (it has "
+        f"{listing(present, 30)})",
         "Name one after the path, as in 'file.nc#name', or one for each smoothed variable",
     )

@@ -1,6 +1,7 @@
 """Pairs a source's grid with the analysis's, across names, order, direction and rounding."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -97,6 +98,7 @@ def _direction(ours: Axis, theirs: Axis) -> int | None:
     """1 or -1 where the coordinates agree, and None where they cannot tell."""
     if ours.values is None or theirs.values is None:
         return None
+    same: Callable[[np.ndarray, np.ndarray], bool]
     if "O" in (ours.values.dtype.kind, theirs.values.dtype.kind):
         candidates, same = [ours.values], np.array_equal
     else:

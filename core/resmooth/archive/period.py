@@ -18,7 +18,8 @@ def period(analysis: Series, start: Moment, end: Moment, tolerance: int) -> tupl
     if not ((analysis.ticks >= first) & (analysis.ticks <= last)).any():
         raise InputError(
             analysis.source.label,
-            f"no cycle lies between {'its start' if start is None else start} and {'its end' if end is None else end}",
+            f"no cycle lies between {'its start' if start is None else start} and "
+            f"{'its end' if end is None else end}",
             f"Choose a period within {_extent(analysis)}",
         )
     return first, last

@@ -41,7 +41,7 @@ class Reader:
         self.stored.close()
 
     def read(self, feed: Feed, steps: slice, box: Box) -> Values:
-        """Time comes first. Steps with no record are NaN; axes that the feed lacks have length 1."""
+        """Time first. Steps with no record are NaN; axes that the feed lacks have length 1."""
         total = self._read_term(feed, 0, steps, box)
         for term in range(1, feed.file.shape[1]):
             more = self._read_term(feed, term, steps, box)
@@ -150,7 +150,7 @@ def _arranged(values: np.ndarray, view: View, rank: int) -> np.ndarray:
         shape[:-1]
     )
     return (
-        np.flip(values, [axis + 1 for axis in view.alignment.flipped])
+        np.flip(values, tuple(axis + 1 for axis in view.alignment.flipped))
         if view.alignment.flipped
         else values
     )

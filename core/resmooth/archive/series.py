@@ -289,5 +289,6 @@ def require_same_clock(
             label,
             f"the times of '{name}' are {clock.describe()}, but those in {other_label} are "
             f"{other.describe()}" + (f" ({doubts})" if doubts and not clock.calendar else ""),
-            "If one is mislabelled, give its `calendar`, `units` or `format` under the source's `time` key",
+            "If one is mislabelled, give its `calendar`, `units` or `format` under the source's "
+            "`time` key",
         )

@@ -45,7 +45,8 @@ def check_holes(
     if not (regular and long.size):
         if with_gamma:
             warn(
-                f"cycles are uneven ({clock.length(lengths.min())} to {clock.length(lengths.max())}), "
+                f"cycles are uneven ({clock.length(lengths.min())} to "
+                f"{clock.length(lengths.max())}), "
                 "yet gamma decays the same over each; tau allows for their lengths"
             )
         return False
@@ -54,7 +55,8 @@ def check_holes(
     if not allow_gaps:
         raise InputError(
             where(first),
-            f"'{name}' comes every {clock.length(step)}, but cycle {clock.label(ticks[first] + step)} "
+            f"'{name}' comes every {clock.length(step)}, but cycle "
+            f"{clock.label(ticks[first] + step)} "
             f"is missing, in a hole {span} ({holes} in all)",
             "Restore the missing cycles, or give --allow-gaps to decay across them",
         )

@@ -77,7 +77,7 @@ class _ChunkCache:
 
 
 def _overlaps(wanted: slice, step: int, size: int) -> list[tuple[int, slice, slice, int, int]]:
-    """Along one axis, for each chunk: its index, the part taken, where that goes, and both lengths."""
+    """For each chunk on an axis: its index, the part taken, where that goes, and both lengths."""
     overlaps = []
     for index in range(wanted.start // step, (wanted.stop - 1) // step + 1):
         first, last = index * step, min((index + 1) * step, size)

@@ -145,12 +145,16 @@ class Aligner:
             if here != there
             else f"as records {series.record[row, 0]} and {series.record[row + 1, 0]}"
         )
-        remedy = "Narrow the glob or remove one; a source's `record` key takes one record of each file, and `time` says where the time is"
+        remedy = (
+            "Narrow the glob or remove one; a source's `record` key takes one record of each "
+            "file, and `time` says where the time is"
+        )
         if self.paired_by == "window" or self.job.tolerance:
             remedy += ". If their times differ, pair more strictly (--pair time, --tolerance)"
         raise InputError(
             here,
-            f"cycle {self.clock.label(series.ticks[row])} of '{series.name}' occurs twice, {place} (time from {series.origin})",
+            f"cycle {self.clock.label(series.ticks[row])} of '{series.name}' occurs twice, "
+            f"{place} (time from {series.origin})",
             remedy,
         )
 
@@ -159,7 +163,8 @@ class Aligner:
             if (rows := np.flatnonzero(~np.isin(has.ticks, lacks.ticks))).size:
                 raise InputError(
                     has.label(rows[0]),
-                    f"the analysis has '{has.name}' at cycle {self.clock.label(has.ticks[rows[0]])} but not '{lacks.name}'",
+                    f"the analysis has '{has.name}' at cycle "
+                    f"{self.clock.label(has.ticks[rows[0]])} but not '{lacks.name}'",
                     "Restore the missing field, or smooth the variables in separate runs",
                 )
 
@@ -180,20 +185,26 @@ class Aligner:
         if self.job.allow_unpaired and len(extra) < len(series.ticks):
             if lacking.size:
                 self.warnings.append(
-                    f"'{series.name}' of the {kind} is absent at {self._some(lacking)}; they add nothing to earlier times"
+                    f"'{series.name}' of the {kind} is absent at {self._some(lacking)}; they add "
+                    "nothing to earlier times"
                 )
             if extra.size:
                 fate = (
                     "they enter at their own times" if role == "increments" else "they are not used"
                 )
                 self.warnings.append(
-                    f"'{series.name}' of the {kind} has no analysis at {self._some(series.ticks[extra])}; {fate}"
+                    f"'{series.name}' of the {kind} has no analysis at "
+                    f"{self._some(series.ticks[extra])}; {fate}"
                 )
             return
-        remedy = "Restore it, choose a period with --start and --end, or give --allow-unpaired to go on without it"
+        remedy = (
+            "Restore it, choose a period with --start and --end, or give --allow-unpaired to go "
+            "on without it"
+        )
         if len(extra) == len(series.ticks) or (lacking.size and extra.size):
             remedy = (
-                "If the sources stamp their times differently, use --pair window, --tolerance or a source's `offset`. "
+                "If the sources stamp their times differently, use --pair window, --tolerance "
+                "or a source's `offset`. "
                 + (
                     remedy
                     if len(extra) < len(series.ticks)
@@ -203,19 +214,22 @@ class Aligner:
         if lacking.size:
             row = int(np.searchsorted(outputs, lacking[0]))
             nearest = (
-                f"; the nearest is {self.clock.label(series.ticks[np.abs(series.ticks - lacking[0]).argmin()])}"
+                "; the nearest is "
+                f"{self.clock.label(series.ticks[np.abs(series.ticks - lacking[0]).argmin()])}"
                 if series.ticks.size
                 else ""
             )
             raise InputError(
                 self.analysis.label(row),
-                f"cycle {self.clock.label(lacking[0])} is not in the {kind} ('{series.name}' in {series.source.label}{nearest}; {len(lacking):,} lacking in all)",
+                f"cycle {self.clock.label(lacking[0])} is not in the {kind} ('{series.name}' in "
+                f"{series.source.label}{nearest}; {len(lacking):,} lacking in all)",
                 remedy,
             )
         if extra.size:
             raise InputError(
                 series.label(extra[0]),
-                f"cycle {self.clock.label(series.ticks[extra[0]])} of '{series.name}' has no analysis in {self.analysis.source.label} ({len(extra):,} in all)",
+                f"cycle {self.clock.label(series.ticks[extra[0]])} of '{series.name}' has no "
+                f"analysis in {self.analysis.source.label} ({len(extra):,} in all)",
                 remedy,
             )
 
@@ -229,8 +243,14 @@ class Aligner:
         if not faults.any():
             return
         at = int(faults.argmax())
-        span = f"{self.clock.label(max(edges[at], outputs[0]))} and {self.clock.label(min(edges[at + 1], outputs[-1]))}"
-        cause = f"'{series.name}' comes every {self.clock.length(step)} and the analyses more often, but that rhythm breaks between {span}"
+        span = (
+            f"{self.clock.label(max(edges[at], outputs[0]))} and "
+            f"{self.clock.label(min(edges[at + 1], outputs[-1]))}"
+        )
+        cause = (
+            f"'{series.name}' comes every {self.clock.length(step)} and the analyses more often, "
+            f"but that rhythm breaks between {span}"
+        )
         if not (self.job.allow_unpaired or self.job.allow_gaps):
             raise InputError(
                 series.source.label,

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -101,7 +102,7 @@ def make_archive(folder: Path, progress: Progress) -> None:
 def _write(
     path: Path, ocean: Ocean, day: int, kind: str, field: np.ndarray, variance: np.ndarray | None
 ) -> None:
-    axes = {
+    axes: dict[str, tuple[Any, str, dict[str, str]]] = {
         "time": (
             [day],
             "T",
@@ -133,7 +134,7 @@ def _write(
             }
         )
         for name, (values, axis, attrs) in axes.items():
-            file.createDimension(name, len(values))  # type: ignore[arg-type]
+            file.createDimension(name, len(values))
             coordinate = file.createVariable(name, "f8", (name,))
             coordinate.setncatts(attrs | {"axis": axis})
             coordinate[:] = values

@@ -53,7 +53,8 @@ def _variables(found: "Inspection") -> list[str]:
             units = f" [{source['units']}]" if source["units"] else ""
             files = f"{counted(source['files'], 'file')}, {source['format']}"
             lines.append(
-                f"  {role.replace('_', ' '):<20}{source['name']}{units} in {source['path']} ({files})"
+                f"  {role.replace('_', ' '):<20}{source['name']}{units} in {source['path']} "
+                f"({files})"
             )
             remarks = [f"time from {source['time']}"] * (source["time"] != "constant") + source[
                 "remarks"
@@ -75,7 +76,10 @@ def _plan(found: "Inspection") -> list[str]:
     stored = "compressed" if plan["compressed"] else "uncompressed"
     return [
         "",
-        f"Plan: {plan['output'] or 'no --output yet'}, {plan['form']}, {stored}, about {describe_bytes(plan['output_bytes'])}",
-        f"  {counted(plan['tiles'], 'tile')} by {counted(plan['segments'], 'segment')} on {counted(plan['threads'], 'thread')}, "
-        f"within {describe_bytes(plan['memory_bytes'])} of memory and about {describe_bytes(plan['disk_bytes'])} of disk",
+        f"Plan: {plan['output'] or 'no --output yet'}, {plan['form']}, {stored}, about "
+        f"{describe_bytes(plan['output_bytes'])}",
+        f"  {counted(plan['tiles'], 'tile')} by {counted(plan['segments'], 'segment')} on "
+        f"{counted(plan['threads'], 'thread')}, "
+        f"within {describe_bytes(plan['memory_bytes'])} of memory and about "
+        f"{describe_bytes(plan['disk_bytes'])} of disk",
     ]

@@ -36,7 +36,8 @@ def smooth(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) 
 
 def print_summary(summary: "Summary") -> None:
     print(
-        f"Smoothed {counted(summary.cycles, 'cycle')}, {summary.start} to {summary.end}, in {summary.seconds:.1f} s"
+        f"Smoothed {counted(summary.cycles, 'cycle')}, {summary.start} to {summary.end}, in "
+        f"{summary.seconds:.1f} s"
     )
     for one in summary.variables.values():
         size = (

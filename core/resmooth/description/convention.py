@@ -12,35 +12,42 @@ class Spread(Model):
     """How to get from a stored mean to its stored uncertainty."""
 
     kind: Literal["sd", "variance"] = "sd"
-    select: dict[str, int | str] = Field({}, description="Another entry of a dimension")
-    rename: tuple[str, str] | None = Field(None, description="Old and new part of the name")
-    file: tuple[str, str] | None = Field(None, description="Old and new part of the file name")
+    select: dict[str, int | str] = Field(default={}, description="Another entry of a dimension")
+    rename: tuple[str, str] | None = Field(default=None, description="Old and new part of the name")
+    file: tuple[str, str] | None = Field(
+        default=None, description="Old and new part of the file name"
+    )
 
 
 class Convention(Model):
     """Defaults for reading one system's archives. Whatever a source itself says comes first."""
 
     name: str = "custom"
-    recognise_variables: Names = Field((), description="Patterns; one match recognises it")
+    recognise_variables: Names = Field(default=(), description="Patterns; one match recognises it")
     recognise_attributes: dict[str, str] = Field(
-        {}, description="Patterns for global attributes; one match recognises it"
+        default={}, description="Patterns for global attributes; one match recognises it"
     )
-    recognise_files: Names = Field((), description="Patterns; one match recognises it")
+    recognise_files: Names = Field(default=(), description="Patterns; one match recognises it")
     pairs: dict[str, Names] = Field(
-        {}, description="For each increment's name, the analysis names it may belong to"
+        default={}, description="For each increment's name, the analysis names it may belong to"
     )
-    leave_out: Names = Field((), description="Patterns for fields that are taken only by name")
-    not_increments: Names = Field((), description="Fields in increment files that are states")
-    skip_files: Names = Field((), description="Patterns for files that loose globs catch")
-    times: tuple[Time, ...] = Field((), description="Places to look for the time first")
+    leave_out: Names = Field(
+        default=(), description="Patterns for fields that are taken only by name"
+    )
+    not_increments: Names = Field(
+        default=(), description="Fields in increment files that are states"
+    )
+    skip_files: Names = Field(default=(), description="Patterns for files that loose globs catch")
+    times: tuple[Time, ...] = Field(default=(), description="Places to look for the time first")
     unset_time: str | None = Field(
-        None, description="The date that the system writes where it does not know the time"
+        default=None, description="The date that the system writes where it does not know the time"
     )
     analysis: Reading = Field(default_factory=Reading)
     increments: Reading = Field(default_factory=Reading)
     forecast: Reading = Field(default_factory=Reading)
     records: tuple[int, int] | None = Field(
-        None, description="Records of the analysis and the forecast where one file holds both"
+        default=None,
+        description="Records of the analysis and the forecast where one file holds both",
     )
     spread: Spread | None = None
     pair: Literal["time", "window"] | None = None

@@ -19,9 +19,9 @@ class Profile(Model):
 
     values: tuple[float | str, ...] = Field(min_length=1, description="One per level, or per `at`")
     at: tuple[float, ...] | None = Field(
-        None, description="Coordinates of the values; linear between them, constant beyond"
+        default=None, description="Coordinates of the values; linear between them, constant beyond"
     )
-    along: str | None = Field(None, description="The dimension")
+    along: str | None = Field(default=None, description="The dimension")
 
     @model_validator(mode="after")
     def _one_value_per_position(self) -> Self:

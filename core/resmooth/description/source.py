@@ -14,16 +14,17 @@ from resmooth.storage import without_secrets
 class TimeSpec(Model):
     """Where a file's time is. The text `path`, or a variable's name, is short for it."""
 
-    variable: str | None = Field(None, description="The variable that holds the time")
+    variable: str | None = Field(default=None, description="The variable that holds the time")
     attribute: Names = Field(
-        (), description="A global attribute, or several holding year, month, day and seconds"
+        default=(),
+        description="A global attribute, or several holding year, month, day and seconds",
     )
-    path: bool | str = Field(False, description="true, or a pattern such as an_%Y%m%d_%H")
+    path: bool | str = Field(default=False, description="true, or a pattern such as an_%Y%m%d_%H")
     format: Literal["YYYYMMDD.HHMMSS", "YYYYMMDD.fraction"] | None = Field(
-        None, description="How a number spells a date"
+        default=None, description="How a number spells a date"
     )
-    units: str | None = Field(None, description="Replaces the variable's own time units")
-    calendar: str | None = Field(None, description="Replaces the variable's own calendar")
+    units: str | None = Field(default=None, description="Replaces the variable's own time units")
+    calendar: str | None = Field(default=None, description="Replaces the variable's own calendar")
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -38,26 +39,33 @@ Time = Annotated[TimeSpec, BeforeValidator(TimeSpec._expand, json_schema_input_t
 class Reading(Model):
     """What a source's files leave unsaid."""
 
-    time: Time | None = Field(None, description="Where the time is")
-    offset: Duration | None = Field(None, description="Added to every time, such as -12h")
-    record: Whole | None = Field(None, description="The one record of each file to use, from 0")
+    time: Time | None = Field(default=None, description="Where the time is")
+    offset: Duration | None = Field(default=None, description="Added to every time, such as -12h")
+    record: Whole | None = Field(
+        default=None, description="The one record of each file to use, from 0"
+    )
     select: dict[str, StrictInt | str] = Field(
-        {}, description="One entry of a dimension, by position from 0 or by its label as text"
+        default={},
+        description="One entry of a dimension, by position from 0 or by its label as text",
     )
     accumulate: PositiveDuration | None = Field(
-        None, description="The records are tendencies: sum them over windows of this length"
+        default=None, description="The records are tendencies: sum them over windows of this length"
     )
-    units: str | None = Field(None, description="Replaces the fields' own units")
+    units: str | None = Field(default=None, description="Replaces the fields' own units")
     missing: Annotated[tuple[float, ...], BeforeValidator(as_list)] = Field(
-        (), description="Stored values that mean missing although the file does not say so"
+        default=(), description="Stored values that mean missing although the file does not say so"
     )
-    missing_above: float | None = Field(None, gt=0, description="Larger magnitudes mean missing")
-    zero_is_missing: bool | None = Field(None, description="Whether a stored 0 means missing")
+    missing_above: float | None = Field(
+        default=None, gt=0, description="Larger magnitudes mean missing"
+    )
+    zero_is_missing: bool | None = Field(
+        default=None, description="Whether a stored 0 means missing"
+    )
     valid_range: Literal["apply", "ignore"] | None = Field(
-        None, description="Whether values outside a declared valid range are missing"
+        default=None, description="Whether values outside a declared valid range are missing"
     )
     trust_grid: bool | None = Field(
-        None, description="Pair points by index, whatever coordinates say"
+        default=None, description="Pair points by index, whatever coordinates say"
     )
 
 
@@ -67,7 +75,7 @@ class Source(Reading):
     path: str | tuple[str, ...] = Field(
         description="A file, glob, folder, Zarr store or URL, or a list of them"
     )
-    names: Names = Field((), description="Variables, paired by position across sources")
+    names: Names = Field(default=(), description="Variables, paired by position across sources")
 
     @classmethod
     def _expand(cls, value: Any) -> Any:

@@ -33,7 +33,8 @@ def connect(address: str) -> Iterator[Any]:
         client = Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(
-            f"no Dask scheduler answers at {address} ({error}). Check the address, and that it is running"
+            f"no Dask scheduler answers at {address} ({error}). Check the address, and that it "
+            "is running"
         ) from None
     with client, client.as_current():
         yield client
@@ -76,7 +77,8 @@ def require_shared_view(client: Any, archive: Archive, workspace: Workspace) -> 
                 raise InputError(
                     worker,
                     f"this Dask worker cannot see {what}",
-                    "Keep inputs and output on storage that all workers share, under the same paths",
+                    "Keep inputs and output on storage that all workers share, under the same "
+                    "paths",
                 )
 
 

@@ -52,6 +52,7 @@ def require_space(destination: Destination, needed: int) -> None:
         )
         raise InputError(
             destination.label,
-            f"the run needs about {describe_bytes(needed)} of disk, and {describe_bytes(free)} is free",
+            f"the run needs about {describe_bytes(needed)} of disk, and {describe_bytes(free)} "
+            "is free",
             f"Free some space, or write elsewhere{cheaper}",
         )

@@ -22,8 +22,10 @@ def divergence_refusal(
         field.analysis.label_at(found.blow_up),
         f"the filter diverges: from cycle {onset} (number {found.onset + 1}) the increments of "
         f"'{field.name}' grow from their usual {found.usual_increment:.2g}, and at cycle "
-        f"{timeline.label(found.blow_up)} (number {found.blow_up + 1}) it blows up, reaching {np.nanmax(states):.2g}",
-        f"Smooth the sound part with --end {timeline.label(max(found.onset - 1, 0))}; if such values are real, give --allow-extremes",
+        f"{timeline.label(found.blow_up)} (number {found.blow_up + 1}) it blows up, reaching "
+        f"{np.nanmax(states):.2g}",
+        f"Smooth the sound part with --end {timeline.label(max(found.onset - 1, 0))}; if such "
+        "values are real, give --allow-extremes",
     )
 
 
@@ -49,7 +51,8 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
     empty = np.flatnonzero(np.isnan(states) & timeline.is_output)
     if empty.size:
         warnings.append(
-            f"the analysis is missing everywhere at {counted(len(empty), 'cycle')}, first at {timeline.label(empty[0])}"
+            f"the analysis is missing everywhere at {counted(len(empty), 'cycle')}, first at "
+            f"{timeline.label(empty[0])}"
         )
     if not (increments > 0).any():
         return [*warnings, "every increment is zero or missing, so nothing changed"]
@@ -60,16 +63,20 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
         if found.blow_up is not None:
             raise divergence_refusal(field, timeline, found, states)
         warnings.append(
-            f"increments grow more than tenfold from cycle {timeline.label(found.onset)} and the state "
-            "leaves its earlier range: check that the filter has not diverged (--end stops before it)"
+            f"increments grow more than tenfold from cycle {timeline.label(found.onset)} and the "
+            "state "
+            "leaves its earlier range: check that the filter has not diverged (--end stops "
+            "before it)"
         )
     step, largest_state = int(np.nanargmax(increments)), float(np.fmax.reduce(states))
     usual = float(np.quantile(increments[increments > 0], 0.5, method="lower"))
     if 0 < _DWARFING * max(largest_state, usual) < increments[step] and largest_state > 0:
         raise InputError(
             feed.label_at(step),
-            f"'{feed.name}' gives an increment of {increments[step]:g} at cycle {timeline.label(step)}, while the analysis never exceeds {largest_state:.3g}",
-            "If it marks missing values, list it under the source's `missing` key; if it is real, give --allow-extremes",
+            f"'{feed.name}' gives an increment of {increments[step]:g} at cycle "
+            f"{timeline.label(step)}, while the analysis never exceeds {largest_state:.3g}",
+            "If it marks missing values, list it under the source's `missing` key; if it is "
+            "real, give --allow-extremes",
         )
     (below, above), (inc_below, inc_above) = np.fmax.reduce(tally.extents).reshape(2, 2)
     spread = above + below
@@ -78,7 +85,8 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
     ) < 0.2 * spread:
         other = "--forecast" if feed.role == "increments" else "--increments"
         warnings.append(
-            f"the increments span the same values as the analysis itself: does '{feed.name}' belong under {other}?"
+            f"the increments span the same values as the analysis itself: does '{feed.name}' "
+            f"belong under {other}?"
         )
     return warnings
 
@@ -106,10 +114,12 @@ def _judge_counts(archive: Archive, field: Field, tally: Tally) -> list[str]:
         value = field.feeds[role].first_view.variable.absent_value
         read_as = "missing" if value is None or np.isnan(value) else f"the fill value {value:g}"
         warnings.append(
-            f"{counted(number, 'absent chunk')} in the {role.replace('_', ' ')}, not over plain land, read as {read_as}"
+            f"{counted(number, 'absent chunk')} in the {role.replace('_', ' ')}, not over plain "
+            f"land, read as {read_as}"
         )
     if counts["variance_rose"] > 2 * counts["variance_fell"]:
         warnings.append(
-            "the analysis variance mostly exceeds the forecast's: check that they are not swapped, and that variance increments are forecast minus analysis"
+            "the analysis variance mostly exceeds the forecast's: check that they are not "
+            "swapped, and that variance increments are forecast minus analysis"
         )
     return warnings

@@ -59,11 +59,15 @@ def unfinished(nodes: dict[str, Node], workspace: Workspace) -> set[str]:
 
     The receipts of these are withdrawn.
     """
-    sizes, needed, carry_wanted = workspace.sizes(), set(), set()
+    sizes = workspace.sizes()
+    needed: set[str] = set()
+    carry_wanted: set[str] = set()
     for name, node in reversed(nodes.items()):
         receipt = Receipt.load(workspace, name) if f"done/{name}.json" in sizes else None
-        files = receipt and receipt.outputs | (receipt.carries if name in carry_wanted else {})
-        if files is None or any(sizes.get(path) != size for path, size in files.items()):
+        files = (
+            receipt.outputs | (receipt.carries if name in carry_wanted else {}) if receipt else {}
+        )
+        if receipt is None or any(sizes.get(path) != size for path, size in files.items()):
             needed.add(name)
             carry_wanted.update(node.carries_from)
             if f"done/{name}.json" in sizes:

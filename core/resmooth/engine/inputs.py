@@ -1,4 +1,4 @@
-"""One block's inputs for some steps: read, masked, checked, and turned into increments and gains."""
+"""One block's inputs for some steps: read, masked, checked and made into increments and gains."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ class BlockInputs:
         self._constant: dict[str, np.ndarray] = {}
 
     def read(self, steps: slice, tally: Tally | None) -> Inputs:
-        """Without a tally only what the carry needs is read, and the owning task does the checks."""
+        """Without a tally only what the carry needs is read; the owning task does the checks."""
         feeds = self.field.feeds
         roles = [role for role in feeds if role in MEANINGS]
         if tally is None and "increments" in feeds:
@@ -141,7 +141,8 @@ class BlockInputs:
             value = np.broadcast_to(values, faults.shape)[at]
             raise InputError(
                 feed.label_at(steps.start + int(at[0])),
-                f"'{feed.name}' is {'missing' if np.isnan(value) else f'{value:g}'} {self._place(steps, at)}, where the analysis has a value",
+                f"'{feed.name}' is {'missing' if np.isnan(value) else f'{value:g}'} "
+                f"{self._place(steps, at)}, where the analysis has a value",
                 "Give gamma in [0, 1), or tau of 0 or more, wherever there is data",
             )
         return np.where(unusable, 0, values).astype(np.float64, copy=False)
@@ -179,7 +180,8 @@ class BlockInputs:
                 self._refuse_if_diverged(steps.start + int(at[0]), wrong)
             raise InputError(
                 feed.label_at(steps.start + int(at[0])),
-                f"'{feed.name}' holds {wrong:g} {self._place(steps, at)}, which is not data and would spoil every earlier time",
+                f"'{feed.name}' holds {wrong:g} {self._place(steps, at)}, which is not data and "
+                "would spoil every earlier time",
                 remedy,
             )
         if (
@@ -189,7 +191,8 @@ class BlockInputs:
         ):
             raise InputError(
                 feed.label_at(steps.start),
-                f"'{feed.name}' has values outside its valid range, which allows nothing below zero and so suits a state, not an increment",
+                f"'{feed.name}' has values outside its valid range, which allows nothing below "
+                "zero and so suits a state, not an increment",
                 "Set the source's `valid_range` to ignore, or to apply if the range is meant",
             )
         return spans

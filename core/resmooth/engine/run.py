@@ -89,7 +89,7 @@ class _Attempt:
 
         stack.enter_context(exclusive(staging.lock, destination.label))
         staging.load()
-        stack.callback(lambda: staging.has_progress() or staging.remove())
+        stack.callback(staging.remove_if_idle)
         ours = identity(archive)
         if job.resume and destination.is_taken() and destination.run_id() == run_id(ours):
             staging.clear()

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from resmooth.description.decay import Kind
-from resmooth.description.per_variable import each
+from resmooth.description.per_variable import Bounds, each
 from resmooth.description.source import Source
 from resmooth.errors import InputError, listing
 from resmooth.job import Job
@@ -109,10 +109,8 @@ def smooth(
         where="resmooth.smooth",
     )
     decays: dict[str, Any] = each(kind, getattr(job, kind), names) | fields
-    limits, floors = (
-        each("bounds", job.bounds, names),
-        each("variance_floor", job.variance_floor, names),
-    )
+    limits: dict[str, Bounds] = each("bounds", job.bounds, names)
+    floors: dict[str, float] = each("variance_floor", job.variance_floor, names)
     options = Options(
         kind, dim, job.lag, job.iau, job.iau_steps, write_increment, allow_gaps, allow_extremes
     )
@@ -128,7 +126,7 @@ def smooth(
         arrays = _arrays(given, name)
         for product, array in smooth_field(
             name, arrays, decays[name], limits.get(name), floors.get(name), options
-        ).items():  # type: ignore[arg-type]
+        ).items():
             smoothed[name if product == "state" else f"{name}_{product}"] = array
     if isinstance(analysis, xr.DataArray):
         return smoothed[names[0]] if len(smoothed) == 1 else xr.Dataset(smoothed)
@@ -162,7 +160,8 @@ def _names(given: dict[str, Labelled], dim: str | None) -> list[str]:
     if not names:
         raise InputError(
             role,
-            f"none of its variables ({listing(theirs)}) is a floating-point field with time in the analysis ({listing(analysis.data_vars)})",
+            f"none of its variables ({listing(theirs)}) is a floating-point field with time in "
+            f"the analysis ({listing(analysis.data_vars)})",
             "Rename them to match, pass DataArrays, or name the time dimension with `dim`",
         )
     return names

@@ -195,7 +195,8 @@ def _checked(
         raise InputError(
             where,
             f"it holds {wrong:g}, which is not data and would spoil every earlier time",
-            "Mask it if it is a fill, cut the series before a filter diverges, or pass allow_extremes=True if it is real",
+            "Mask it if it is a fill, cut the series before a filter diverges, or pass "
+            "allow_extremes=True if it is real",
         )
     return values
 

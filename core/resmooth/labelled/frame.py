@@ -203,7 +203,8 @@ class Frame:
             except ValueError as error:
                 raise InputError(
                     role,
-                    f"it is in '{header.text('units')}' and the analysis in '{self.units}': {error}",
+                    f"it is in '{header.text('units')}' and the analysis in '{self.units}': "
+                    f"{error}",
                     "Correct its `units` attribute, or convert it",
                 ) from None
         if scale := array.encoding.get(
@@ -235,7 +236,8 @@ def _decode(decoder: Decoder, role: str, raw: np.ndarray) -> np.ndarray:
         )
     if outside:
         warnings.warn(
-            f"{role}: {counted(outside, 'value')} outside the declared valid range taken as missing",
+            f"{role}: {counted(outside, 'value')} outside the declared valid range taken as "
+            "missing",
             ResmoothWarning,
             stacklevel=2,
         )

@@ -85,7 +85,9 @@ def fill_value(variable: Variable, dtype: np.dtype[Any]) -> Any:
 
 def derived_attributes(name: str, state: dict[str, Any], kind: str) -> dict[str, Any]:
     """Those of `<name>_sd` or `<name>_smoother_increment`, from the state's."""
-    attrs = {key: state[key] for key in ("units", "coordinates", "grid_mapping") if key in state}
+    attrs: dict[str, Any] = {
+        key: state[key] for key in ("units", "coordinates", "grid_mapping") if key in state
+    }
     subject = state.get("long_name", name)
     if "units_metadata" in state:
         attrs["units_metadata"] = str(state["units_metadata"]).replace("on_scale", "difference")

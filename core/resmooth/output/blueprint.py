@@ -162,8 +162,9 @@ class Drawer:
         dims, shape, chunk, axis = list(field.dims), list(field.shape), list(chunks[1:]), None
         if time_dim:
             axis = stored.index(view.time_dim) if view.time_dim else 0
-            for items, item in ((dims, time_dim), (shape, length), (chunk, min(chunks[0], length))):
-                items.insert(axis, item)  # type: ignore[attr-defined]
+            dims.insert(axis, time_dim)
+            shape.insert(axis, length)
+            chunk.insert(axis, min(chunks[0], length))
 
         attrs = attributes.without_storage(view.variable.attrs)
         if units := self.archive.job.analysis.units:
@@ -204,6 +205,7 @@ def _merge(merged: dict[str, Companion], companion: Companion, field: Field, str
 def _clash(field: Field, name: str) -> InputError:
     return InputError(
         field.analysis.first_entry.label,
-        f"'{name}' of '{field.name}' differs from the '{name}' of another variable, so one file cannot hold both",
+        f"'{name}' of '{field.name}' differs from the '{name}' of another variable, so one file "
+        "cannot hold both",
         "Give a folder as --output, or smooth the variables in separate runs",
     )

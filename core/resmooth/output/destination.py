@@ -58,7 +58,8 @@ class Destination:
             ):
                 raise InputError(
                     self.label,
-                    f"the output would become a part of the {role.replace('_', ' ')}, {source.label}",
+                    f"the output would become a part of the {role.replace('_', ' ')}, "
+                    f"{source.label}",
                     _ELSEWHERE,
                 )
 
@@ -85,7 +86,8 @@ class Destination:
             if "resmooth_job" not in _netcdf_attributes(f"{self.path}/{name}"):
                 raise InputError(
                     self.label,
-                    f"--overwrite replaces the whole folder, and it holds {name}, which resmooth did not write",
+                    f"--overwrite replaces the whole folder, and it holds {name}, which resmooth "
+                    "did not write",
                     f"{_ELSEWHERE}, or move that file away",
                 )
 

@@ -9,7 +9,7 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 def publish(staged: str, final: str, replaced: str) -> None:
-    """An output that was there may be left at `replaced` or at `staged`, for the caller to remove."""
+    """An output that was there may be left at `replaced` or `staged`, for the caller to clear."""
     if storage.is_url(final):
         if staged != final:
             _copy_store(staged, final)

@@ -53,7 +53,7 @@ class Workspace:
         return f"{self.root}/done/{task}.json"
 
     def relative(self, path: str) -> str:
-        """A name that still holds when the folder above the output is moved or mounted elsewhere."""
+        """A name that still holds when the output's folder is moved or mounted elsewhere."""
         inside = f"{path}/".startswith(f"{self.output}/")
         return (
             "output" + path.removeprefix(self.output)
@@ -122,7 +122,8 @@ class Staging:
             if changed := [key for key in keys if before[kind].get(key) != now[kind].get(key)]:
                 raise InputError(
                     label,
-                    f"the interrupted run cannot be resumed, as these {what} have changed: {listing(changed, 3)}",
+                    f"the interrupted run cannot be resumed, as these {what} have changed: "
+                    f"{listing(changed, 3)}",
                     _AFRESH,
                 )
 
@@ -173,8 +174,10 @@ class Staging:
                 storage.remove(f"{self.root}/{name}")
         self.record = {}
 
-    def remove(self) -> None:
-        """The caller holds the lock, and has nothing left to do with it."""
+    def remove_if_idle(self) -> None:
+        """Leave nothing behind unless it could be resumed. The caller holds the lock."""
+        if self.has_progress():
+            return
         self.clear()
         if not storage.is_url(self.root):
             with contextlib.suppress(OSError):

@@ -59,7 +59,7 @@ def write_metadata(workspace: Workspace, blueprint: Blueprint, zarr_format: Zarr
             values = as_strings(one.values) if one.values.dtype.kind in "SUOT" else one.values
             fill = one.attrs.get("_FillValue") if values.dtype.kind in "fiu" else None
             dtype = str if values.dtype.kind == "O" else values.dtype
-            options = {
+            options: dict[str, Any] = {
                 "shape": values.shape,
                 "chunks": values.shape,
                 "dtype": dtype,

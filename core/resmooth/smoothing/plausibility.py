@@ -8,14 +8,12 @@ import numpy as np
 from resmooth.smoothing.sweep import Array
 
 HUGE = 0.99e15
-"""No geophysical field in ordinary units is this large, and 1e15 is the least of the usual fills."""
+"""Few fields in ordinary units are this large, and 1e15 is the least of the huge fills."""
 
 _DUST = 1e-6
-_COMMON_FILLS = np.array(
-    [-1e10, -999999, -888888, -99999, -32768, -32767, -9999.99, -9999.9, -9999, -999.99, -999.9, -999, 9999, 99999, 999999, 1e10],
-    np.float32,
-)  # fmt: skip
-_FILLS = frozenset(_COMMON_FILLS.tolist())
+_SHORT_FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -32767, -32768, 9999)
+_LONG_FILLS = (-99999, -888888, -999999, -1e10, 99999, 999999, 1e10)
+_FILLS = frozenset(float(np.float32(fill)) for fill in (*_SHORT_FILLS, *_LONG_FILLS))
 
 
 def impossible_value(

@@ -67,7 +67,7 @@ class Netcdf4File(Container):
         return self._netcdf
 
     def _mapped(self) -> mmap.mmap | None:
-        """Given a path, netCDF-C copies a file's first 4 MB, which takes longer than all the rest."""
+        """Given a path, netCDF-C copies a file's first 4 MB, which takes most of the time."""
         with open(self.path, "rb") as file:
             if os.fstat(file.fileno()).st_size not in _WORTH_MAPPING:
                 return None

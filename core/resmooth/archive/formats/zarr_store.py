@@ -64,11 +64,20 @@ class ZarrStore(Container):
                 absent = None  # An unwritten packed zero would read as the offset.
         chunks = tuple(array.chunks)
         return Variable(
-            name, tuple(dims), array.shape, dtype, attrs, chunks, chunks, bool(array.compressors), absent
-        )  # fmt: skip
+            name,
+            tuple(dims),
+            array.shape,
+            dtype,
+            attrs,
+            chunks,
+            chunks,
+            bool(array.compressors),
+            absent,
+        )
 
     def _read(self, variable: Variable) -> np.ndarray:
-        values = np.asarray(self.group[variable.name][...])
+        array: Any = self.group[variable.name]
+        values = np.asarray(array[...])
         return values.astype("M8[us]").view("i8") if values.dtype.kind == "M" else values
 
     def loader(self, variable: Variable) -> ChunkLoader:
