@@ -2,5 +2,6 @@
 
 from resmooth_service.processes.process import Process
 from resmooth_service.processes.smoothing import INSPECT, SMOOTH
+from resmooth_service.processes.validation import VALIDATE
 
-PROCESSES: dict[str, Process] = {one.id: one for one in (SMOOTH, INSPECT)}
+PROCESSES: dict[str, Process] = {one.id: one for one in (SMOOTH, INSPECT, VALIDATE)}

@@ -115,7 +115,7 @@ class Card {
 
     const inputs = metadata.request.ids;
     const subject = inputs.analysis?.path ?? inputs.analysis ?? inputs.name;
-    this.title.textContent = inWords(job.processID) + (subject ? ` ${[subject].flat()[0]}` : "");
+    this.title.textContent = inWords(job.processID) + (subject ? `: ${[subject].flat()[0]}` : "");
     this.warnings.replaceChildren(showSummary({ warnings }));
     const hadFocus = this.actions.contains(document.activeElement);
     this.actions.replaceChildren(...this.downloads(results), ...this.dismissal(job));

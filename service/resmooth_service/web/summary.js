@@ -28,7 +28,7 @@ export function showValue(value, key = "") {
     if (typeof shown === "string") {
       list.append(element("dl", {}, element("dt", {}, label), element("dd", {}, shown)));
     } else {
-      const open = name === "variables" || name === "left_out";
+      const open = [key, name].includes("variables") || name === "left_out";
       list.append(element("details", { open }, element("summary", {}, label), shown));
     }
   }

@@ -89,8 +89,7 @@ class Attempt:
                 return Outcome("lost")
             pipe.poll(_TICK_SECONDS)
 
-    def _note_progress(self, stage: str, done: int, total: int) -> None:
-        percent = 100 * done // max(total, 1)
+    def _note_progress(self, stage: str, percent: int) -> None:
         self.message = f"{stage}: {percent}%"
         if not stage.startswith(_UNCOUNTED_STAGES):
             self.percent = min(percent, 99)
@@ -126,7 +125,9 @@ class Attempt:
             message = f"The job reached this service's time limit of {limit}. {remedy}"
             return Outcome("failed", message, "time-limit")
         with suppress(psutil.Error):
-            if psutil.Process(pid).memory_info().rss > MEMORY_MARGIN * settings.max_memory:
+            held = psutil.Process(pid).memory_info()
+            # Mapped files do not count: the system takes their pages back when it needs to.
+            if held.rss - getattr(held, "shared", 0) > MEMORY_MARGIN * settings.max_memory:
                 limit = describe_bytes(settings.max_memory)
                 message = f"The job went beyond this service's memory limit of {limit}. {remedy}"
                 return Outcome("failed", message, "memory-limit")

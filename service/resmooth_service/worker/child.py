@@ -26,7 +26,6 @@ from resmooth_service.worker.packing import flush, pack
 
 LEASE_RAN_OUT = 75
 """The exit status of a child that its worker stopped extending."""
-_REPORT_SECONDS = 0.1
 _RESULT_FILE = ".result.json"
 
 
@@ -35,7 +34,7 @@ class _Tether:
 
     def __init__(self, pipe: Connection, deadline: float) -> None:
         self.pipe, self.deadline = pipe, deadline
-        self._sending, self._reported = threading.Lock(), (0.0, "")
+        self._sending, self._reported = threading.Lock(), ("", 0)
         threading.Thread(target=self._watch, daemon=True).start()
 
     def _watch(self) -> None:
@@ -50,10 +49,9 @@ class _Tether:
 
     def progress(self, stage: str, done: int, total: int) -> None:
         self.require_lease()
-        now, (then, last_stage) = time.monotonic(), self._reported
-        if stage != last_stage or done == total or now > then + _REPORT_SECONDS:
-            self._reported = now, stage
-            self.send((stage, done, total))
+        if (report := (stage, 100 * done // max(total, 1))) != self._reported:
+            self._reported = report
+            self.send(report)
 
     def send(self, message: Any) -> None:
         with self._sending:

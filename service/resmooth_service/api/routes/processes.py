@@ -88,7 +88,7 @@ def describe_process(call: Caller, process_id: ProcessId) -> JSONResponse:
         name: {"title": text, "schema": _FILE_SCHEMA} for name, text in process.files.items()
     }
     outputs["summary"] = {
-        "title": "What the command of the same name prints with --json",
+        "title": "What was found or done",
         "schema": {"type": "object", "contentMediaType": JSON},
     }
     return JSONResponse(_summary(call, process) | {"inputs": inputs, "outputs": outputs})

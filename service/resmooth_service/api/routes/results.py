@@ -91,7 +91,7 @@ def get_results(
 
 @router.get("/jobs/{jobID}/summary")
 def get_summary(call: Caller, job_id: JobId) -> JSONResponse:
-    """What the command of the process's name prints with --json."""
+    """For `smooth` and `inspect`, what those commands print with --json."""
     return JSONResponse(_result(call.own_job(job_id, whole=True))["summary"])
 
 

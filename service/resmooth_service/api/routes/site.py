@@ -34,7 +34,7 @@ _STATIC = _static_files()
 
 
 @router.head("/", include_in_schema=False)
-@router.get("/", **models.answers(models.LandingPage))
+@router.get("/", responses={200: {"model": models.LandingPage, "content": {"text/html": {}}}})
 async def get_landing_page(
     call: Caller,
     form: Annotated[Literal["json", "html"] | None, Query(alias="f")] = None,
