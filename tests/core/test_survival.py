@@ -57,11 +57,12 @@ def interrupt(share=0.5, tuning=FINE, **options):
 
 
 def receipts():
+    walked = os.walk(".")
     return sum(
-        name.endswith(".json")
-        for _, _, names in os.walk(".")
+        name.startswith("write-")
+        for at, _, names in walked
         for name in names
-        if name.startswith("write-")
+        if at.endswith("done")
     )
 
 

@@ -19,6 +19,7 @@ from resmooth.archive.file_times import dated_variables
 from resmooth.archive.formats.container import Shape
 from resmooth.archive.grids import Grid
 from resmooth.archive.series import Series, build_series, require_same_clock
+from resmooth.archive.sorted_sets import positions
 from resmooth.archive.sources import Files, Sources
 from resmooth.archive.spacing import cadence
 from resmooth.archive.timeline import Aligner, Timeline
@@ -150,16 +151,13 @@ class _Builder:
         units = analysis.source.units or variable.text("units")
         feeds = {}
         for role, series in by_role.items():
-            rows = np.searchsorted(series.ticks, self.timeline.ticks).clip(
-                0, max(len(series.ticks) - 1, 0)
-            )
-            if not series.ticks.size or not (series.ticks[rows] == self.timeline.ticks).any():
+            rows = positions(self.timeline.ticks, series.ticks)
+            if (rows < 0).all():
                 raise InputError(
                     series.source.label,
                     f"'{series.name}' has no cycle in the period",
                     "Choose a longer period",
                 )
-            rows[series.ticks[rows] != self.timeline.ticks] = -1
             feeds[role] = build_feed(role, series, rows, grid, unit_conversion(role, series, units))
         if "mask" in self.choices[position]:
             feeds["mask"] = self._held("mask", *self.choices[position]["mask"], grid)

@@ -6,6 +6,7 @@ import numpy as np
 
 from resmooth.archive.clock import Ticks
 from resmooth.archive.series import Series
+from resmooth.archive.sorted_sets import isin
 from resmooth.archive.spacing import cadence
 from resmooth.errors import InputError
 
@@ -21,6 +22,8 @@ def default_tolerance(analysis: Series, others: list[Series]) -> int:
 
 
 def by_time(series: Series, analysis: Ticks, tolerance: int) -> Series:
+    if np.array_equal(series.ticks, analysis):
+        return series
     after = np.searchsorted(analysis, series.ticks).clip(0, len(analysis) - 1)
     before = (after - 1).clip(0)
     distances = np.abs(analysis[[before, after]] - series.ticks)
@@ -43,7 +46,7 @@ def by_window(series: Series, analysis: Series, tolerance: int) -> Series:
     window = (np.searchsorted(starts, late, side="right") - 1).clip(0)
     inside = (starts[window] <= late) & (late < ends[window])
     # Sources that are all stamped alike, at their windows' ends say, need no windows.
-    if np.isin(exact, ticks).all():
+    if isin(exact, ticks).all():
         return replace(series, ticks=exact)
     return replace(series, ticks=np.where(inside, ticks[window], series.ticks))
 

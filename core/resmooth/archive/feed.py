@@ -14,6 +14,7 @@ from resmooth.archive.formats.container import Shape, Variable, check_chunk_size
 from resmooth.archive.grid_pairing import Alignment, align
 from resmooth.archive.grids import Grid, read_grid
 from resmooth.archive.series import Series
+from resmooth.archive.sorted_sets import distinct
 from resmooth.description.quantities import SECOND
 from resmooth.errors import InputError
 
@@ -105,21 +106,18 @@ def build_feed(
     is_static: bool = False,
 ) -> Feed:
     """`rows` gives the series' row for each step, or -1."""
-    used = np.unique(rows[rows >= 0])
+    used = distinct(rows[rows >= 0])
     files = series.file[used]
     order = np.argsort(files.ravel(), kind="stable")
-    numbers_in_use, starts = np.unique(files.ravel()[order], return_index=True)
-    rows_by_file = dict(
-        zip(
-            numbers_in_use.tolist(),
-            np.split(used[order // files.shape[1]], starts[1:]),
-            strict=False,
-        )
-    )
+    groups = np.split(order, np.flatnonzero(np.diff(files.ravel()[order])) + 1)
+    rows_by_file = {
+        int(files.flat[group[0]]): used[group // files.shape[1]]
+        for group in sorted(groups, key=lambda group: group[0])
+    }
     alignments: dict[Any, Alignment] = {}
     shared: dict[Any, View] = {}
     views, remarks = {}, []
-    for file in dict.fromkeys(files.ravel().tolist()):
+    for file in rows_by_file:
         entry, time_dim, fixed = series.entries[file], series.time_dims[file], series.fixed[file]
         variable = entry.variables[series.name]
         sizes = tuple(

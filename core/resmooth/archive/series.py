@@ -272,6 +272,8 @@ def _join(
         moved = None if series.bounds is None else series.bounds + shift
         origin = f"{series.origin}, offset by {source.offset}"
         series = replace(series, ticks=ticks + shift, bounds=moved, origin=origin)
+    if (series.ticks[1:] >= series.ticks[:-1]).all():
+        return series
     return series.take(np.argsort(series.ticks, kind="stable"))
 
 

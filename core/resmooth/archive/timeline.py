@@ -9,6 +9,7 @@ from resmooth.archive import cycle_pairing
 from resmooth.archive.clock import Clock, Ticks
 from resmooth.archive.period import period
 from resmooth.archive.series import Series, require_same_clock
+from resmooth.archive.sorted_sets import isin, union, without
 from resmooth.archive.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
 from resmooth.description.convention import Convention
 from resmooth.errors import InputError, counted, listing
@@ -64,23 +65,22 @@ class Aligner:
 
     def timeline(self) -> Timeline:
         self._pair()
-        stored = np.unique(np.concatenate([field[self.main].ticks for field in self.fields]))
-        unused = np.setdiff1d(self.analysis.ticks, stored)
+        stored = union(*[field[self.main].ticks for field in self.fields])
+        unused = without(self.analysis.ticks, stored)
         sparse = len(unused) > 1 and cadence(stored) >= HOLE * cadence(self.analysis.ticks)
         for field in self.fields:
             for role, series in field.items():
-                field[role] = series.take(
-                    (series.ticks >= self.period[0]) & (series.ticks <= self.period[1])
-                )
+                inside = (series.ticks >= self.period[0]) & (series.ticks <= self.period[1])
+                field[role] = series if inside.all() else series.take(inside)
                 self._refuse_repeats(field[role])
         self.analysis = self.fields[0]["analysis"]
         outputs = self.analysis.ticks
         for field in self.fields[1:]:
             self._require_same_times(field["analysis"])
 
-        present = np.unique(np.concatenate([field[self.main].ticks for field in self.fields]))
-        between = np.setdiff1d(present, outputs) if self.main == "increments" else outputs[:0]
-        ticks = np.union1d(outputs, between[between > outputs[0]])
+        present = union(*[field[self.main].ticks for field in self.fields])
+        between = without(present, outputs) if self.main == "increments" else outputs[:0]
+        ticks = union(outputs, between[between > outputs[0]])
         cycles = present if sparse else ticks
         step = cadence(stored) if sparse else cadence(ticks)
         for field in self.fields:
@@ -88,7 +88,7 @@ class Aligner:
                 self._check_sparse(field[self.main], step)
             for role, series in field.items():
                 if role != "analysis":
-                    self._check_paired(role, series, np.intersect1d(cycles, outputs), ticks, sparse)
+                    self._check_paired(role, series, cycles[isin(cycles, outputs)], ticks, sparse)
         fractions = self._spacing(ticks)
         if sparse:
             self.notes.append(
@@ -98,8 +98,8 @@ class Aligner:
         return Timeline(
             self.clock,
             ticks,
-            np.isin(ticks, outputs),
-            np.isin(ticks, cycles),
+            isin(ticks, outputs),
+            isin(ticks, cycles),
             np.r_[fractions, 1.0],
             np.r_[np.diff(ticks), max(step, 1)].astype(float),
             step,
@@ -126,7 +126,7 @@ class Aligner:
                 paired = cycle_pairing.by_time(
                     series, ticks, self.rounding if role == "analysis" else self.tolerance
                 )
-                nothing_paired = not np.isin(paired.ticks, ticks).any()
+                nothing_paired = not isin(paired.ticks, ticks).any()
                 if role != "analysis" and (
                     self.pair == "window" or (not self.pair and has_windows and nothing_paired)
                 ):
@@ -160,7 +160,7 @@ class Aligner:
 
     def _require_same_times(self, other: Series) -> None:
         for has, lacks in ((self.analysis, other), (other, self.analysis)):
-            if (rows := np.flatnonzero(~np.isin(has.ticks, lacks.ticks))).size:
+            if (rows := np.flatnonzero(~isin(has.ticks, lacks.ticks))).size:
                 raise InputError(
                     has.label(rows[0]),
                     f"the analysis has '{has.name}' at cycle "
@@ -172,12 +172,12 @@ class Aligner:
         self, role: str, series: Series, needed: Ticks, steps: Ticks, sparse: bool
     ) -> None:
         outputs, kind = self.analysis.ticks, role.replace("_", " ")
-        lacking = np.setdiff1d(needed, series.ticks)
+        lacking = without(needed, series.ticks)
         if series.record_length and not self.job.iau:
             lacking = lacking[
                 lacking != outputs[0]
             ]  # Its window starts before the archive, and is never used.
-        surplus = ~np.isin(series.ticks, outputs if role == self.main else steps)
+        surplus = ~isin(series.ticks, outputs if role == self.main else steps)
         if sparse and role == "increments":
             reach = cadence(outputs) - self.rounding
             surplus = (series.ticks <= outputs[0] - reach) | (series.ticks >= outputs[-1] + reach)

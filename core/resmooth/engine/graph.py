@@ -8,7 +8,8 @@ from typing import Any
 
 from resmooth import storage
 from resmooth.engine.plan import Plan
-from resmooth.engine.tasks import Receipt, Task, Work, perform
+from resmooth.engine.receipt import Receipt
+from resmooth.engine.tasks import Task, Work, perform
 from resmooth.output.staging import Workspace
 from resmooth.progress import Progress
 
@@ -63,14 +64,14 @@ def unfinished(nodes: dict[str, Node], workspace: Workspace) -> set[str]:
     needed: set[str] = set()
     carry_wanted: set[str] = set()
     for name, node in reversed(nodes.items()):
-        receipt = Receipt.load(workspace, name) if f"done/{name}.json" in sizes else None
+        receipt = Receipt.load(workspace, name) if f"done/{name}" in sizes else None
         files = (
             receipt.outputs | (receipt.carries if name in carry_wanted else {}) if receipt else {}
         )
         if receipt is None or any(sizes.get(path) != size for path, size in files.items()):
             needed.add(name)
             carry_wanted.update(node.carries_from)
-            if f"done/{name}.json" in sizes:
+            if f"done/{name}" in sizes:
                 storage.remove(workspace.receipt(name))
     return needed
 

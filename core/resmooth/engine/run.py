@@ -14,9 +14,10 @@ from resmooth.engine.findings import judge
 from resmooth.engine.layout import Layout, Tuning
 from resmooth.engine.plan import Plan
 from resmooth.engine.planner import Planner, Resources
+from resmooth.engine.receipt import Receipt
 from resmooth.engine.summary import Summary, VariableSummary
 from resmooth.engine.tally import Tally
-from resmooth.engine.tasks import Receipt, Work
+from resmooth.engine.tasks import Work
 from resmooth.errors import InputError, ResmoothWarning
 from resmooth.job import Job
 from resmooth.output.attributes import Provenance

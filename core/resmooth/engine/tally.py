@@ -1,6 +1,5 @@
 """What the sweep notices about one variable, in a form that tasks can add up and store."""
 
-import base64
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +21,7 @@ class Tally:
 
     @classmethod
     def empty(cls, steps: slice) -> "Tally":
-        return cls(steps.start, np.full((steps.stop - steps.start, 4), np.nan))
+        return cls(steps.start, np.full((steps.stop - steps.start, 4), np.nan, np.float32))
 
     def add(self, other: "Tally") -> None:
         rows = self.extents[other.start - self.start :][: len(other.extents)]
@@ -46,18 +45,10 @@ class Tally:
         return np.fmax(self.extents[:, 2], self.extents[:, 3])
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {
-            "extents": base64.b64encode(self.extents.astype("<f8").tobytes()).decode()
-        }
+        """All but the extents, which a long series stores as bytes."""
+        return vars(self) | {"extents": len(self.extents)}
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> "Tally":
-        extents = np.frombuffer(base64.b64decode(data["extents"]), "<f8").reshape(-1, 4)
-        return cls(
-            data["start"],
-            extents,
-            Counter(data["counts"]),
-            data["largest_correction"],
-            Counter(data["absent"]),
-            data["unstored"],
-        )
+    def from_dict(cls, data: dict[str, Any], extents: np.ndarray) -> "Tally":
+        counters = {key: Counter(data[key]) for key in ("counts", "absent")}
+        return cls(**data | counters | {"extents": extents})

@@ -1,12 +1,11 @@
 """The tasks of a run. Each reads and writes for itself, and is safe to run twice."""
 
-import json
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,11 +15,12 @@ from resmooth import storage
 from resmooth.archive.reader import Reader
 from resmooth.engine.block_sweep import BlockSweep
 from resmooth.engine.plan import Plan
+from resmooth.engine.receipt import Receipt
 from resmooth.engine.relay import Turn, relay
 from resmooth.engine.tally import Tally
 from resmooth.output import sinks
 from resmooth.output.attributes import Provenance
-from resmooth.output.sinks import Sink, Written
+from resmooth.output.sinks import Sink
 from resmooth.output.staging import Workspace
 
 _OPEN_INPUTS = 48
@@ -34,32 +34,6 @@ class Work:
     provenance: Provenance
     advanced: Callable[[int], None] | None = None
     """Told of finished items in a local run. On a cluster only finished tasks are counted."""
-
-
-@dataclass
-class Receipt:
-    """Written last by a task, to say that it is done and what it left."""
-
-    outputs: Written = field(default_factory=dict)
-    carries: Written = field(default_factory=dict)
-    tallies: dict[int, Tally] = field(default_factory=dict)
-
-    def save(self, workspace: Workspace, task: str) -> None:
-        data = {
-            "outputs": {workspace.relative(path): size for path, size in self.outputs.items()},
-            "carries": {workspace.relative(path): size for path, size in self.carries.items()},
-            "tallies": {number: tally.to_dict() for number, tally in self.tallies.items()},
-        }
-        storage.write(workspace.receipt(task), json.dumps(data).encode(), workspace.drafts)
-
-    @classmethod
-    def load(cls, workspace: Workspace, task: str) -> "Receipt | None":
-        try:
-            data = json.loads(storage.read(workspace.receipt(task)) or "")
-        except ValueError:
-            return None
-        tallies = {int(number): Tally.from_dict(one) for number, one in data["tallies"].items()}
-        return cls(data["outputs"], data["carries"], tallies)
 
 
 def perform(

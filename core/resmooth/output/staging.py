@@ -1,6 +1,6 @@
 """The hidden folder beside an output where a run works, and from which it can be resumed.
 
-Its format is described in docs/formats.md.
+Its format is described in docs/output.md.
 """
 
 import contextlib
@@ -50,7 +50,7 @@ class Workspace:
         return f"{self.root}/carries/{name}"
 
     def receipt(self, task: str) -> str:
-        return f"{self.root}/done/{task}.json"
+        return f"{self.root}/done/{task}"
 
     def relative(self, path: str) -> str:
         """A name that still holds when the output's folder is moved or mounted elsewhere."""

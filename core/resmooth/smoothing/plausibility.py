@@ -56,7 +56,7 @@ def find_divergence(states: Array, increments: Array) -> Divergence | None:
     steps = np.flatnonzero((states > 0) & (increments > 0))
     if len(steps) < 4:
         return None
-    states, increments = states[steps], increments[steps]
+    states, increments = states[steps].astype(float), increments[steps].astype(float)
     early = max(2, min(len(steps) // 4, 100))
     usual_increment = float(np.median(increments[:early]))
     level = float(np.quantile(states, 0.5, method="lower"))
