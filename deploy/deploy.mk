@@ -1,0 +1,24 @@
+.PHONY: up down pin lint-deployment test-image
+
+# Choices such as `make up ARCHIVE=/archive WORKERS=4` are remembered in deploy/.env.
+up:
+	@deploy/up.sh
+
+# Jobs are handed back, and the database and results stay.
+down:
+	deploy/compose.sh --profile dask down
+
+# The image's versions. Those already pinned stay, unless ARGS=--upgrade.
+compile = $(BIN)/uv pip compile --quiet --no-header --no-annotate --python-version 3.11 \
+	--python-platform linux $(ARGS)
+pin: | $(BIN)/uv
+	$(compile) pyproject.toml --extra service --extra s3 --output-file docker/requirements.txt
+	echo hatchling | $(compile) - --output-file docker/requirements-build.txt
+
+lint-deployment: $(READY)-test
+	$(BIN)/hadolint docker/Dockerfile
+	POSTGRES_PASSWORD=unused RESMOOTH_TOKEN=unused docker-compose --file deploy/compose.yaml \
+		--profile dask config --quiet
+
+test-image:
+	docker/check-image.sh
