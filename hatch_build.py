@@ -9,7 +9,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-FLAGS = ["-O3", "-shared", "-fPIC", "-ffp-contract=off", "-fno-trapping-math"]
+FLAGS = ["-O3", "-shared", "-fPIC", "-ffp-contract=off", "-fno-trapping-math", "-fno-math-errno"]
 
 
 class CompileKernels(BuildHookInterface):
@@ -19,7 +19,8 @@ class CompileKernels(BuildHookInterface):
         library.unlink(missing_ok=True)
         compiler = shlex.split(os.environ.get("CC", "cc"))
         try:
-            subprocess.run([*compiler, *FLAGS, "-o", library, folder / "kernels.c"], check=True)
+            sources = sorted(folder.glob("*.c"))
+            subprocess.run([*compiler, *FLAGS, "-o", library, *sources, "-lm"], check=True)
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"The C kernels were not built ({error}); NumPy stands in.")
             return

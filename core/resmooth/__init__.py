@@ -7,8 +7,11 @@ from resmooth.errors import InputError, ResmoothWarning
 from resmooth.version import __version__
 
 if TYPE_CHECKING:
+    from resmooth.assess.report.build import Report, report
+    from resmooth.assess.tuning import Tuned, tune
     from resmooth.description.convention import Convention
     from resmooth.description.decay import Profile
+    from resmooth.description.evidence import Evidence
     from resmooth.description.source import Source
     from resmooth.engine.inspection import Inspection, inspect
     from resmooth.engine.run import run
@@ -18,22 +21,32 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Convention",
+    "Evidence",
     "InputError",
     "Inspection",
     "Job",
     "Profile",
+    "Report",
     "ResmoothWarning",
     "Source",
     "Summary",
+    "Tuned",
     "__version__",
     "inspect",
+    "report",
     "run",
     "smooth",
+    "tune",
 ]
 
 # Imported on first use, so that the command line starts without NumPy, dask or xarray.
 _HOMES = {
     "Convention": "description.convention",
+    "Evidence": "description.evidence",
+    "Report": "assess.report.build",
+    "Tuned": "assess.tuning",
+    "report": "assess.report.build",
+    "tune": "assess.tuning",
     "Inspection": "engine.inspection",
     "Job": "job",
     "Profile": "description.decay",

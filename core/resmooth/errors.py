@@ -1,5 +1,6 @@
 """The one error for refused input, the one warning, and the wording they share."""
 
+import warnings
 from collections.abc import Iterable
 
 
@@ -16,6 +17,12 @@ class InputError(ValueError):
 
 class ResmoothWarning(UserWarning):
     """The result was written, but something in it deserves a look before it is published."""
+
+
+def issue_warnings(texts: Iterable[str]) -> None:
+    """From a public function, so that they point at its caller."""
+    for text in texts:
+        warnings.warn(text, ResmoothWarning, stacklevel=3)
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

@@ -32,6 +32,12 @@ SOURCE_KEYS = (
     "variance_increments",
     "mask",
 )
+DECAY_KINDS: dict[str, Kind] = {"gamma": "gamma", "tau": "tau", "rho": "rho", "rho_time": "tau"}
+GAIN_OPTIONS = {
+    "variance": ("gain_form", "rho", "rho_time"),
+    "members": ("patch", "periodic", "damping", "ridge", "member_dim", "write_members"),
+}
+Form = Literal["root", "linear"]
 EXECUTION_KEYS = frozenset({"output", "overwrite", "resume", "workers", "memory", "scheduler"})
 """Keys that say where and how a job runs, and have no bearing on its values."""
 
@@ -76,6 +82,32 @@ class Job(Model):
 
     gamma: Decay | None = Field(default=None, description="Decay per assimilation cycle, in [0, 1)")
     tau: Decay | None = Field(default=None, description="Decay time, such as 3d")
+    gain: Literal["variance", "members", "auto"] | None = Field(
+        default=None, description="Work the gain out from the archive, in place of gamma or tau"
+    )
+    gain_form: Form | None = Field(default=None, description="Of the variance gain. Default: root")
+    rho: Decay | None = Field(
+        default=None, description="The variance gain's coefficient, in [0, 1]. Default: estimated"
+    )
+    rho_time: Decay | None = Field(
+        default=None, description="For uneven cycles: rho is exp(-interval / rho_time)"
+    )
+    patch: Annotated[Whole, Field(ge=0, le=12)] | Literal["all"] | None = Field(
+        default=None, description="Radius of the members' regression in points, or all. Default: 4"
+    )
+    periodic: bool | None = Field(
+        default=None, description="Whether patches wrap round in x. Default: if the grid is global"
+    )
+    damping: float | None = Field(
+        default=None, ge=0, le=1, description="Of the members' regression. Default: 0.95"
+    )
+    ridge: float | None = Field(
+        default=None, ge=0, le=100, description="Added to its correlations' diagonal. Default: 0.02"
+    )
+    member_dim: str | None = Field(default=None, description="The dimension of the members")
+    remove_bias: Literal["mean", "seasonal"] | None = Field(
+        default=None, description="Subtract the increments' time mean, or also an annual harmonic"
+    )
     lag: Whole | None = Field(default=None, ge=0, description="Use only the next N cycles")
     iau: Literal["mean", "end"] | None = Field(
         default=None,
@@ -112,6 +144,7 @@ class Job(Model):
         default=True, description="Write <name>_sd where the sources allow it"
     )
     write_increment: bool = Field(default=False, description="Also write <name>_smoother_increment")
+    write_members: bool = Field(default=False, description="Also write <name>_members")
     compress: bool | None = Field(
         default=None, description="Default: if the analysis is compressed"
     )
@@ -125,11 +158,10 @@ class Job(Model):
 
         def __init__(self, **options: Any) -> None: ...
 
-    @field_validator("gamma", "tau", mode="before")
+    @field_validator(*DECAY_KINDS, mode="before")
     @classmethod
     def _decay(cls, value: Any, info: ValidationInfo) -> Any:
-        kind: Kind = "gamma" if info.field_name == "gamma" else "tau"
-        return None if value is None else parse_decay(value, kind)
+        return None if value is None else parse_decay(value, DECAY_KINDS[str(info.field_name)])
 
     @field_validator("bounds", mode="before")
     @classmethod
@@ -157,6 +189,7 @@ class Job(Model):
     def _consistent(self, info: ValidationInfo) -> Self:
         given = {key for key in type(self).model_fields if getattr(self, key) is not None}
         check_combination(given, need_decay=(info.context or {}).get("need_decay", True))
+        self._check_gain(given - (set() if self.write_members else {"write_members"}))
         if self.iau_steps and self.iau != "mean":
             raise ValueError("iau_steps goes with iau: mean")
         named = {
@@ -168,6 +201,26 @@ class Job(Model):
             counts = ", ".join(f"{key} has {count}" for key, count in named.items())
             raise ValueError(f"names pair up by position, so each source needs as many: {counts}")
         return self
+
+    def _check_gain(self, given: set[str]) -> None:
+        for gain, options in GAIN_OPTIONS.items():
+            if (stray := given.intersection(options)) and self.gain not in (gain, "auto"):
+                raise ValueError(f"{min(stray)} goes with gain: {gain}")
+        if {"rho", "rho_time"} <= given:
+            raise ValueError("give rho or rho_time, not both")
+        if self.gain and self.iau == "end":
+            raise ValueError("iau: end needs gamma or tau, not a gain")
+        if self.gain == "members" and (
+            clash := given & {"increments", "lag", "iau", *SOURCE_KEYS[3:-1]}
+        ):
+            raise ValueError(
+                f"gain: members takes analysis and forecast members, and no {min(clash)}"
+            )
+
+    @property
+    def decay_key(self) -> str | None:
+        """Which of gamma, tau, rho and rho_time is set."""
+        return next((key for key in DECAY_KINDS if getattr(self, key) is not None), None)
 
     @classmethod
     def parse(cls, data: Any, *, where: str = "job", need_decay: bool = True) -> Self:
@@ -187,7 +240,7 @@ class Job(Model):
         from resmooth.description.job_file import read_job_file
 
         data = read_job_file(path)
-        for rivals in (("gamma", "tau"), ("increments", "forecast")):
+        for rivals in (("gamma", "tau", "gain"), ("increments", "forecast")):
             if any(key in overrides for key in rivals):
                 data = {key: value for key, value in data.items() if key not in rivals}
         job = cls.parse({**data, **overrides}, where=path, need_decay=need_decay)
@@ -213,7 +266,7 @@ class Job(Model):
                 return {name: changed(setting) for name, setting in value.items()}
             return value.with_paths(change) if isinstance(value, Source) else value
 
-        keys = (*SOURCE_KEYS, "gamma", "tau")
+        keys = (*SOURCE_KEYS, *DECAY_KINDS)
         return self.model_copy(update={key: changed(getattr(self, key)) for key in keys})
 
     def to_dict(self) -> dict[str, Any]:
@@ -225,10 +278,11 @@ def check_combination(given: set[str], *, need_decay: bool = True) -> None:
     """Raise a ValueError unless the options that were given make one complete job."""
     if len(given & {"increments", "forecast"}) != 1:
         raise ValueError("give either increments or the forecast, and not both")
-    if {"gamma", "tau"} <= given:
-        raise ValueError("give gamma or tau, not both")
-    if need_decay and not given & {"gamma", "tau"}:
-        raise ValueError("give gamma or tau; there is no default, as a wrong decay does harm")
+    decays = given & {"gamma", "tau", "gain"}
+    if len(decays) > 1:
+        raise ValueError("give only one of gamma, tau and gain")
+    if need_decay and not decays:
+        raise ValueError("give gamma, tau or gain; there is no default, as a wrong decay does harm")
     groups = [
         given & {"analysis_variance", "analysis_sd"},
         given & {"forecast_variance", "forecast_sd"},

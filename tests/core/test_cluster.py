@@ -21,7 +21,7 @@ from helpers.archives import (
     save_series,
 )
 from resmooth import inspect
-from resmooth.archive.archive import open_archive
+from resmooth.archive.assembly import open_archive
 from resmooth.engine.graph import list_nodes
 from resmooth.engine.layout import Tuning
 from resmooth.engine.planner import Planner, Resources

@@ -109,7 +109,8 @@ def test_the_demo_gains_repeats_and_conforms_to_cf():
     from compliance_checker.runner import CheckSuite, ComplianceChecker
 
     report = json.loads(command("demo", "my demo", "--json").stdout)
-    assert all(level["smoother"] < level["filter"] for level in report["scores"].values())
+    assert all(level["smoothed_rmse"] < level["filter_rmse"] for level in report["scores"])
+    assert Path(report["report"]).is_file()
     last = "my demo/smoothed/analysis_20200428.nc"
     first_time = load(last)
     assert in_process(*shlex.split(report["command"])[1:]).exit_code == 0

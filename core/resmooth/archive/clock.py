@@ -125,6 +125,11 @@ class Clock:
     def has_unit(self) -> bool:
         return bool(self.calendar or self.units)
 
+    @property
+    def year(self) -> float:
+        days = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+        return days.get(self.calendar or "", 365.2425) * DAY
+
     def ticks(self, numbers: np.ndarray) -> Ticks:
         if not (np.abs(numbers.astype(float)) * self.unit < 2.0**62).all():
             raise ValueError("a time is missing or impossibly large")

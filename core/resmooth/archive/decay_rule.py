@@ -17,12 +17,16 @@ class DecayRule:
     kind: Kind
     description: str
     values: np.ndarray | None
-    """gamma, or tau in ticks, with an axis for time and each of the grid's. None for a field."""
+    """If they are stated: with an axis for time and each of the grid's. Tau is in ticks."""
+
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        top = {"gamma": values < 1, "rho": values <= 1, "tau": values < np.inf}[self.kind]
+        return (values >= 0) & top
 
     def gains(self, values: np.ndarray, cycles: np.ndarray, ticks: np.ndarray) -> np.ndarray:
         gains = (
             gains_from_gamma(values, cycles)
-            if self.kind == "gamma"
+            if self.kind != "tau"
             else gains_from_tau(values, ticks)
         )
         return np.broadcast_to(gains, (len(cycles), *gains.shape[1:]))

@@ -13,6 +13,7 @@ from resmooth.archive.decoding import Decoder, numbers
 from resmooth.archive.formats.container import Shape, Variable, check_chunk_size
 from resmooth.archive.grid_pairing import Alignment, align
 from resmooth.archive.grids import Grid, read_grid
+from resmooth.archive.members import Members
 from resmooth.archive.series import Series
 from resmooth.archive.sorted_sets import distinct
 from resmooth.description.quantities import SECOND
@@ -29,6 +30,7 @@ MEANINGS: dict[str, units.Meaning] = {
     "variance_increments": "variance",
 }
 """The roles that pair cycle by cycle. The others, `mask` and `decay`, hold until replaced."""
+UNCERTAINTY_ROLES = tuple(role for role in MEANINGS if "_" in role)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -60,9 +62,10 @@ class Feed:
     views: dict[int, View]
     file: NDArray[np.int32]
     record: NDArray[np.int32]
-    """A row for each step and a column for each record summed in it. `file` is -1 where none is."""
+    """A row for each step and a column for each member or summed record; -1 where none is."""
     remarks: list[str]
     is_static: bool = False
+    members: Members | None = None
 
     @property
     def first_view(self) -> View:
@@ -76,12 +79,13 @@ class Feed:
     def distinct_views(self) -> list[View]:
         return list(dict.fromkeys(self.views.values()))
 
-    def label_at(self, step: int) -> str:
-        return self.entries[self.file[step, 0]].label if self.file[step, 0] >= 0 else self.label
+    def label_at(self, step: int, column: int = 0) -> str:
+        file = self.file[step, column]
+        return self.entries[file].label if file >= 0 else self.label
 
 
 def grid_of(series: Series, file: int, rows: np.ndarray) -> Grid:
-    records = series.record[rows, 0]
+    records = series.record[rows, (series.file[rows] == file).argmax(axis=1)]
 
     def name_cycle(record: int) -> str:
         return series.clock.label(series.ticks[rows[np.flatnonzero(records == record)[0]]])
@@ -176,7 +180,7 @@ def _aligned(role: str, series: Series, file: int, rows: np.ndarray, grid: Grid)
     own = grid_of(series, file, rows)
     try:
         return align(
-            own, grid, broadcast=role not in MEANINGS, trust=bool(series.source.trust_grid)
+            own, grid, broadcast=role in ("mask", "decay"), trust=bool(series.source.trust_grid)
         )
     except ValueError as error:
         cycle = f" at cycle {series.clock.label(series.ticks[rows[0]])}" if role in MEANINGS else ""
@@ -213,7 +217,9 @@ def unit_conversion(
                 return units.conversion(given, wanted, "tendency")[
                     0
                 ] * series.record_length / SECOND, 0
-            return units.conversion(given, wanted, MEANINGS[role])
+            return units.conversion(
+                given, wanted, MEANINGS.get(role, "difference" if role.endswith("_sd") else "state")
+            )
         except ValueError as error:
             remedy = (
                 "Check that the right variables are paired; a source's `units` key corrects a "

@@ -23,7 +23,9 @@ Choice = dict[str, tuple[Files, str]]
 """For one smoothed variable: each role's files, and the name in them."""
 
 
-def choose_fields(sources: Sources, uncertainty: bool) -> tuple[list[Choice], dict[str, str]]:
+def choose_fields(
+    sources: Sources, uncertainty: bool, member_dim: str | None = None
+) -> tuple[list[Choice], dict[str, str]]:
     """What is smoothed, and why each other field of the analysis is not."""
     by_role, convention = sources.by_role, sources.convention
     for files in by_role.values():
@@ -32,7 +34,7 @@ def choose_fields(sources: Sources, uncertainty: bool) -> tuple[list[Choice], di
     role = "increments" if "increments" in by_role else "forecast"
     partner = by_role[role]
     shared = analysis.same_data_as(partner)
-    reasons = _reasons_to_leave_out(analysis, convention)
+    reasons = _reasons_to_leave_out(analysis, convention, member_dim)
     for name in convention.not_increments if role == "increments" else ():
         if name in reasons:
             reasons[name] = f"its namesake in {convention.name} increment files is a state"
@@ -143,7 +145,9 @@ def data_variables(files: Files) -> list[str]:
     ]
 
 
-def _reasons_to_leave_out(files: Files, convention: Convention) -> dict[str, str]:
+def _reasons_to_leave_out(
+    files: Files, convention: Convention, member_dim: str | None
+) -> dict[str, str]:
     """For each data variable, why it is not smoothed by default, or an empty text."""
     names = data_variables(files)
     time_name = files.source.time.variable if files.source.time else None
@@ -164,6 +168,8 @@ def _reasons_to_leave_out(files: Files, convention: Convention) -> dict[str, str
             return "neither floating-point nor packed"
         if matches([name], convention.leave_out):
             return f"not a state in the {convention.name} convention"
+        if member_dim:
+            return "" if member_dim in variable.dims else "has no members"
         if mean_suffix and name + mean_suffix in names:
             return f"the members of '{name}{mean_suffix}'"
         for suffix in _UNCERTAINTY_SUFFIXES:
@@ -225,12 +231,16 @@ def _uncertainty(sources: Sources, choice: Choice, position: int, count: int) ->
     return complete
 
 
-def companion_name(files: Files, kind: str, field: str, position: int, count: int) -> str:
+def companion_name(
+    files: Files, kind: str, field: str, position: int, count: int, required: bool = True
+) -> str:
     """The variable in a mask or decay file that goes with a field."""
     names = files.source.names
     if len(names) in (1, count):
         return names[position if len(names) > 1 else 0]
     present = data_variables(files)
+    if not required:
+        return field
     for candidates in (
         [name for name in present if name in (f"{field}_{kind}", f"{kind}_{field}")],
         [name for name in present if kind in name.lower()],

@@ -72,7 +72,7 @@ def _match_dims(source: Grid, target: Grid, broadcast: bool) -> Alignment:
     ours = [axis for axis in ours if axis.size > 1]
     left = [number for number, axis in theirs.items() if axis.size > 1]
     if broadcast and len(ours) == 1 and ours[0].role == "z" and not left:
-        top = 0 if ours[0].values is None else int(np.abs(ours[0].values).argmin())
+        top = ours[0].top
         result.fixed[ours[0].dim] = top
         result.remarks.append(f"its top level ({ours[0].dim} {top})")
     elif len(ours) == len(left) or (broadcast and len(ours) < len(left)):

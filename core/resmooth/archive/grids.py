@@ -21,6 +21,24 @@ class Axis:
     role: str | None
     values: np.ndarray | None = None
     units: str = ""
+    is_ring: bool = False
+
+    @property
+    def top(self) -> int:
+        """The level nearest the surface of the sea or the ground; 0 for other axes."""
+        if self.role != "z" or self.values is None or self.values.dtype.kind != "f":
+            return 0
+        is_pressure = self.units.lower() in ("pa", "hpa", "mb", "mbar", "millibars")
+        return int(
+            np.nan_to_num(self.values).argmax() if is_pressure else np.abs(self.values).argmin()
+        )
+
+    def label(self, index: int) -> str:
+        if self.values is None:
+            return f"{self.dim} {index}"
+        value = self.values[index]
+        units = "" if self.units.startswith("deg") else self.units
+        return f"{self.dim} {value if isinstance(value, str) else f'{value:.5g}'} {units}".strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +56,16 @@ class Grid:
     @property
     def shape(self) -> Shape:
         return tuple(axis.size for axis in self.axes)
+
+    @property
+    def level_axis(self) -> int | None:
+        return next((number for number, axis in enumerate(self.axes) if axis.role == "z"), None)
+
+    def horizontal_axes(self) -> list[int]:
+        """Up to two, with y before x. If nothing says which, the last that are not z."""
+        long = [number for number, axis in enumerate(self.axes) if axis.size > 1]
+        known = [number for role in "yx" for number in long if self.axes[number].role == role]
+        return known[-2:] or [number for number in long if self.axes[number].role != "z"][-2:]
 
     def describe(self) -> str:
         return f"({', '.join(f'{axis.dim}: {axis.size}' for axis in self.axes)})"
@@ -78,6 +106,7 @@ def read_grid(
                         role,
                         read_values(container, coordinate),
                         coordinate.text("units"),
+                        _is_ring(dim, entry),
                     )
                 )
         pair = coordinates.latitude_and_longitude(field, entry.variables)
@@ -111,6 +140,12 @@ def read_grid(
     return Grid(tuple(axes), first, all(one.name in named for one in pair))
 
 
+def _is_ring(dim: str, entry: Entry) -> bool:
+    """As DART describes the locations of Lorenz-96 and its kin."""
+    along = (one for one in entry.variables.values() if one.dims == (dim,))
+    return any("unit circle" in one.text("long_name") for one in along)
+
+
 SAME_PLACE = 0.1
 """The part of a cell by which rounding may move a point."""
 
@@ -120,7 +155,7 @@ def displacement(ours: tuple[np.ndarray, ...], theirs: tuple[np.ndarray, ...]) -
     full = np.broadcast_arrays(*ours, *theirs)
     strides = [-(-size // _COMPARED_PER_AXIS) for size in full[0].shape]
     sample = [values[tuple(slice(None, None, stride) for stride in strides)] for values in full]
-    here, there = _on_sphere(*sample[:2]), _on_sphere(*sample[2:])
+    here, there = on_sphere(*sample[:2]), on_sphere(*sample[2:])
     cell = np.full(here.shape[1:], np.radians(3e-4))  # Above float32's rounding of a longitude.
     for axis, stride in enumerate(strides):
         if cell.shape[axis] > 1:
@@ -136,9 +171,35 @@ def displacement(ours: tuple[np.ndarray, ...], theirs: tuple[np.ndarray, ...]) -
     return float(np.fmax.reduce(np.linalg.norm(here - there, axis=0) / cell, None, initial=0))
 
 
-def _on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+def on_sphere(latitude: np.ndarray, longitude: np.ndarray, *, strict: bool = False) -> np.ndarray:
+    """Unit vectors. With `strict`, the positions are known not to be placeholders."""
     # NEMO leaves 0 or -1 in both where a subdomain was all land and never computed.
-    unwritten = (latitude == longitude) & np.isin(latitude, (0, -1)) | ~(np.abs(latitude) <= 90.001)
+    placeholder = (latitude == longitude) & np.isin(latitude, () if strict else (0, -1))
+    unwritten = placeholder | ~(np.abs(latitude) <= 90.001)
     phi = np.radians(np.where(unwritten, np.nan, latitude), dtype=float)
     lam = np.radians(np.where(np.isfinite(longitude), longitude, np.nan), dtype=float)
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
+
+
+def wraps_round(grid: Grid, number: int) -> bool:
+    """Whether an axis's ends are neighbours, as on a global grid, repeated columns or not."""
+    axis = grid.axes[number]
+    if axis.is_ring or axis.size < 8:
+        return axis.is_ring
+    if grid.positions:
+        ends = (
+            np.take(
+                np.broadcast_to(one, np.broadcast_shapes(*(p.shape for p in grid.positions))),
+                [0, 1, -1],
+                number,
+                mode="wrap",
+            )
+            for one in grid.positions
+        )
+        first, second, last = np.moveaxis(on_sphere(*ends), number + 1, 0)
+        cell, seam = (np.linalg.norm(first - other, axis=0) for other in (second, last))
+        return bool((seam < 2.5 * cell).sum() > 0.5 * (cell > 0).sum())
+    if axis.role != "x" or axis.values is None or not axis.units.startswith("deg"):
+        return False
+    step = abs(axis.values[1] - axis.values[0])
+    return bool(abs(axis.size * step - 360) < 2.5 * step)

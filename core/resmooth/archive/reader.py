@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resmooth.archive.catalogue import Entry
 from resmooth.archive.feed import Feed, View
 from resmooth.archive.formats.container import Shape, region
+from resmooth.archive.members import Members
 from resmooth.archive.stored_chunks import Box, StoredChunks
 from resmooth.archive.timeline import Timeline
 
@@ -41,7 +41,11 @@ class Reader:
         self.stored.close()
 
     def read(self, feed: Feed, steps: slice, box: Box) -> Values:
-        """Time first. Steps with no record are NaN; axes that the feed lacks have length 1."""
+        """Time first, then any members. Absent steps are NaN, and absent axes of length 1."""
+        if feed.members and not feed.members.dim:
+            return _stacked(
+                [self._read_term(feed, n, steps, box) for n in range(feed.members.count)]
+            )
         total = self._read_term(feed, 0, steps, box)
         for term in range(1, feed.file.shape[1]):
             more = self._read_term(feed, term, steps, box)
@@ -54,10 +58,10 @@ class Reader:
         count = steps.stop - steps.start
         parts = []
         for rows, file, records in _runs(feed.file[steps, term], feed.record[steps, term]):
-            entry, first = feed.entries[file], int(records.min())
+            first = int(records.min())
             describe = partial(self._describe, feed, steps.start + rows, records - first)
             span = slice(first, int(records.max()) + 1)
-            part = self._read_records(entry, feed.views[file], span, box, describe)
+            part = self._read_records(feed, file, span, box, describe)
             if len(rows) == count == len(part.array) and (
                 count == 1 or (np.diff(records) == 1).all()
             ):
@@ -65,6 +69,7 @@ class Reader:
             parts.append((rows, records - first, part))
         spanned = feed.first_view.alignment.axes.values()
         shape = [part.stop - part.start if axis in spanned else 1 for axis, part in enumerate(box)]
+        shape = [feed.members.count, *shape] if feed.members and feed.members.dim else shape
         dtype = np.result_type("f4", *(part.array.dtype for *_, part in parts))
         whole = Values(np.full((count, *shape), np.nan, dtype))
         for rows, picks, part in parts:
@@ -83,13 +88,17 @@ class Reader:
         return f"'{feed.name}'" if feed.is_static else f"'{feed.name}' {cycles}"
 
     def _read_records(
-        self, entry: Entry, view: View, records: slice, box: Box, describe: Callable[[slice], str]
+        self, feed: Feed, file: int, records: slice, box: Box, describe: Callable[[slice], str]
     ) -> Values:
+        entry, view = feed.entries[file], feed.views[file]
         variable, alignment = view.variable, view.alignment
+        arranged = partial(_arranged, view=view, rank=len(box), members=feed.members)
         wanted = []
         for dim, size in zip(variable.dims, variable.shape, strict=True):
             if dim == view.time_dim:
                 wanted.append(records)
+            elif feed.members and dim == feed.members.dim:
+                wanted.append(feed.members.span)
             elif dim in view.fixed:
                 wanted.append(slice(view.fixed[dim], view.fixed[dim] + 1))
             else:
@@ -116,12 +125,12 @@ class Reader:
             result.absent.append(
                 AbsentChunk(
                     tuple(i for i, _ in spatial),
-                    _arranged(where, view, len(box)),
+                    arranged(where),
                     share,
                     math.prod(n for _, n in spatial),
                 )
             )
-        result.array = np.ascontiguousarray(_arranged(values, view, len(box)))
+        result.array = np.ascontiguousarray(arranged(values))
         return result
 
 
@@ -137,20 +146,27 @@ def _runs(files: np.ndarray, records: np.ndarray) -> Iterator[tuple[np.ndarray, 
         yield group, int(files[group[0]]), records[group]
 
 
-def _arranged(values: np.ndarray, view: View, rank: int) -> np.ndarray:
-    """From a file's order and direction of dimensions to time, then the analysis's axes."""
+def _stacked(members: list[Values]) -> Values:
+    whole = Values(np.stack([member.array for member in members], axis=1))
+    for number, member in enumerate(members):
+        whole.outside_valid_range += member.outside_valid_range
+        for chunk in member.absent:
+            where = np.zeros(whole.array.shape, bool)
+            where[:, number] = chunk.where
+            whole.absent.append(chunk._replace(where=where))
+    return whole
+
+
+def _arranged(values: np.ndarray, view: View, rank: int, members: Members | None) -> np.ndarray:
+    """From a file's order and direction of dimensions to time, members and the analysis's axes."""
+    leading = [view.time_dim, members.dim] if members and members.dim else [view.time_dim]
     places = [
-        0 if dim == view.time_dim else view.alignment.axes.get(dim, rank) + 1
+        leading.index(dim) if dim in leading else len(leading) + view.alignment.axes.get(dim, rank)
         for dim in view.variable.dims
     ]
-    shape = [1] * (rank + 2)
+    shape = [1] * (len(leading) + rank + 1)  # The last place takes the selected dimensions.
     for place, size in zip(places, values.shape, strict=True):
         shape[place] = size
-    values = values.transpose(sorted(range(len(places)), key=places.__getitem__)).reshape(
-        shape[:-1]
-    )
-    return (
-        np.flip(values, tuple(axis + 1 for axis in view.alignment.flipped))
-        if view.alignment.flipped
-        else values
-    )
+    values = values.transpose(sorted(range(len(places)), key=places.__getitem__))
+    flips = tuple(len(leading) + axis for axis in view.alignment.flipped)
+    return np.flip(values.reshape(shape[:-1]), flips) if flips else values.reshape(shape[:-1])

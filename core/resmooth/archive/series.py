@@ -198,7 +198,12 @@ def build_series(
 ) -> Series:
     search = _Search(entries, name, fixed, source, calendar)
     try:
-        specs = [source.time] if source.time else preferred
+        # A convention's way of spelling dates as numbers does not overrule CF units.
+        dated = {
+            one.name for one in file_times.dated_variables(entries[0], entries[0].variables[name])
+        }
+        usable = [spec for spec in preferred if not (spec.format and spec.variable in dated)]
+        specs = [source.time] if source.time else usable
         finders = [finder for spec in specs for finder in search.stated(spec)]
         finders += [] if source.time else search.usual()
     except ValueError as error:

@@ -94,12 +94,18 @@ def _position(entry: Entry, field: Variable, dim: str, wanted: int | str) -> int
 
 
 class Sources:
-    def __init__(self, job: Job, progress: Progress, admit: Admit | None) -> None:
+    def __init__(
+        self, job: Job, progress: Progress, admit: Admit | None, extra: dict[str, Source]
+    ) -> None:
         given = job.sources()
         self.notes: list[str] = []
-        decay = job.gamma if job.gamma is not None else job.tau
+        decay = getattr(job, job.decay_key) if job.decay_key else None
         settings = decay.values() if isinstance(decay, dict) else [decay]
-        every = [*given.values(), *(one for one in settings if isinstance(one, Source))]
+        every = [
+            *given.values(),
+            *extra.values(),
+            *(one for one in settings if isinstance(one, Source)),
+        ]
         times = [one.time for one in every if one.time]
         if isinstance(job.convention, Convention):
             own = job.convention

@@ -10,6 +10,8 @@ import netCDF4
 import numpy as np
 
 from resmooth import storage
+from resmooth.assess.report.build import Report, write_report
+from resmooth.description.evidence import Evidence
 from resmooth.engine.run import execute
 from resmooth.engine.summary import Summary
 from resmooth.errors import InputError
@@ -29,7 +31,7 @@ _FOLDERS = ("analysis", "increments", "truth")
 @dataclass(frozen=True)
 class DemoResult:
     summary: Summary
-    scores: dict[str, dict[str, float]]
+    report: Report
     arguments: list[str]
 
 
@@ -43,24 +45,15 @@ def run_demo(folder: Path, progress: Progress) -> DemoResult:
         "gamma": GAMMA,
         "output": f"{folder}/smoothed",
     }
-    summary = execute(Job.parse(options | {"overwrite": True}), progress)
+    job = Job.parse(options | {"overwrite": True})
+    summary = execute(job, progress)
     arguments = [
         word for key, value in options.items() for word in (f"--{key.replace('_', '-')}", value)
     ]
 
-    truth = _read(folder / "truth")
-    errors = {
-        "filter": _read(folder / "analysis") - truth,
-        "smoother": _read(folder / "smoothed") - truth,
-    }
-    levels: dict[str, int | slice] = {f"{depth:g} m": level for level, depth in enumerate(DEPTHS)}
-    scores = {
-        name: {
-            kind: float(np.sqrt(np.nanmean(error[:, level] ** 2))) for kind, error in errors.items()
-        }
-        for name, level in (levels | {"all levels": slice(None)}).items()
-    }
-    return DemoResult(summary, scores, [*arguments, "--overwrite"])
+    evidence = Evidence.parse({"reference": folder / "truth"})
+    report = write_report(job, str(folder / "report.html"), evidence, progress)
+    return DemoResult(summary, report, [*arguments, "--overwrite"])
 
 
 def make_archive(folder: Path, progress: Progress) -> None:
@@ -146,11 +139,3 @@ def _write(
                 variable = file.createVariable(name, "f4", tuple(axes), zlib=True, fill_value=1e20)
                 variable.setncatts(attrs)
                 variable[0] = np.ma.masked_invalid(data)
-
-
-def _read(folder: Path) -> np.ndarray:
-    days = []
-    for path in sorted(folder.glob("*.nc")):
-        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
-            days.append(file["thetao"][0].filled(np.nan))
-    return np.array(days, float)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from resmooth.cli import demo, inspect, smooth, validate
+from resmooth.cli import demo, inspect, report, smooth, tune, validate
 from resmooth.version import __version__
 
 __all__ = ["main"]
@@ -43,6 +43,8 @@ def build_app() -> typer.Typer:
     app.callback()(_root)
     app.command()(smooth.smooth)
     app.command()(inspect.inspect)
+    app.command()(tune.tune)
+    app.command()(report.report)
     app.command()(demo.demo)
     app.command()(validate.validate)
     # Other packages add a command by naming a function, or a Typer group, in this group.

@@ -21,15 +21,22 @@ def demo(
             result = run_demo(folder, progress)
     terminal.warn(result.summary.warnings)
     command = shlex.join(["resmooth", "smooth", *result.arguments])
+    scores = result.report.variables["thetao"]["scores"]
     if as_json:
         terminal.print_json(
-            {"scores": result.scores, "command": command, "summary": result.summary.to_dict()}
+            {
+                "scores": scores,
+                "report": result.report.html,
+                "command": command,
+                "summary": result.summary.to_dict(),
+            }
         )
         return
     print(f"Ran a Kalman filter on a small ocean, and wrote its archive to {folder}/\n")
     print_summary(result.summary)
     print(f"\n{'RMSE against the truth (K)':<28}{'filter':>8}{'smoother':>10}{'reduction':>11}")
-    for level, scores in result.scores.items():
-        filtered, smoothed = scores["filter"], scores["smoother"]
-        print(f"  {level:<26}{filtered:>8.4f}{smoothed:>10.4f}{1 - smoothed / filtered:>11.1%}")
+    for one in [*scores[1:], scores[0]]:
+        rmse = f"{one['filter_rmse']:>8.4f}{one['smoothed_rmse']:>10.4f}"
+        print(f"  {one['level']:<26}{rmse}{one['reduction']:>11.1%}")
+    print(f"\nWrote {result.report.html}: open it in a browser to see what smoothing did")
     print(f"\nTo repeat the smoothing:\n  {command}")

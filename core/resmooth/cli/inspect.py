@@ -61,7 +61,7 @@ def _variables(found: "Inspection") -> list[str]:
             ]
             lines += [f"  {'':<20}{'; '.join(remarks)}"] * bool(remarks)
         lines.append(
-            f"  {'smoothed with':<20}{variable['decay'] or 'no decay yet: give --gamma or --tau'}"
+            f"  {'smoothed with':<20}{variable['decay'] or 'no --gamma, --tau or --gain yet'}"
         )
         lines.append(f"  {'writes':<20}{', '.join(variable['outputs'])}")
     for title, entries in (("Left out", left_out_lines(found.left_out)), ("Notes", found.notes)):

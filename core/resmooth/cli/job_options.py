@@ -37,6 +37,8 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str]]] = {
             "Decay per cycle: 0.7, thetao=0.7,so=0.8, depth:value pairs, or file.nc#name.",
         ),
         "tau": ("T", "Decay time, such as 3d, in the same forms."),
+        "gain": ("variance|members|auto", "Work the gain out from the archive."),
+        "remove_bias": ("mean|seasonal", "Subtract the increments' persistent part."),
         "lag": ("N", "Use only the next N cycles."),
         "iau": (
             "mean|end",
@@ -45,6 +47,17 @@ _OPTIONS: dict[str, dict[str, tuple[str | None, str]]] = {
         "iau_steps": ("N", "Model steps in a window mean."),
         "bounds": ("B", "Clip the result, as in siconc=0:1,q=0:"),
         "variance_floor": ("V", "Least smoothed variance. Default: a negative one is missing."),
+    },
+    "With --gain": {
+        "gain_form": ("root|linear", "Of the variance gain. Default: root."),
+        "rho": ("R", "Its coefficient, in gamma's forms. Default: estimated."),
+        "rho_time": ("T", "For uneven cycles: rho is exp(-interval / T)."),
+        "patch": ("N|all", "Radius of the members' regression. Default: 4."),
+        "periodic": ("/", "Whether patches wrap round in x."),
+        "damping": ("D", "Default: 0.95."),
+        "ridge": ("R", "Default: 0.02."),
+        "member_dim": ("NAME", "The members' dimension, if not recognised."),
+        "write_members": (None, "Also write <name>_members."),
     },
     "Cycles": {
         "start": ("TIME", "First cycle: a date or a time number."),

@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Any
 
 from resmooth.cli import terminal
 from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
-from resmooth.errors import counted
+from resmooth.errors import counted, listing
 
 if TYPE_CHECKING:
     from resmooth.engine.summary import Summary
@@ -17,6 +17,7 @@ def smooth(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) 
     resmooth smooth --analysis Posterior_Diag.nc --forecast Prior_Diag.nc --gamma 0.7 --output s.nc
     resmooth smooth --analysis 'T/*.nc#thetao,so' --increments 'assim/*/*.nc#bckint,bckins' \\
                     --tau 3d --mask 'mesh_mask.nc#tmask' --output smoothed.zarr
+    resmooth smooth --analysis analysis.nc --forecast preassim.nc --gain auto --output s.nc
     resmooth smooth job.yaml
 
     Exit status: 0 done, 2 input refused, 1 anything else.
@@ -45,7 +46,8 @@ def print_summary(summary: "Summary") -> None:
             if one.largest_correction is None
             else f"; largest correction {one.largest_correction:.3g}"
         )
-        print(f"  {', '.join(one.outputs)}: {one.decay}{size}")
+        rho = f" as {listing(one.rho)}" if one.rho else ""
+        print(f"  {', '.join(one.outputs)}: {one.decay}{rho}{size}")
     for line in left_out_lines(summary.left_out):
         print(f"  left out {line}")
     for note in summary.notes:

@@ -1,4 +1,4 @@
-"""The spellings of gamma and tau: a value, a profile, a field in a file, or one per variable."""
+"""The spellings of gamma, tau and rho: a value, a profile, a field, or one per variable."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from resmooth.description.base import Model
 from resmooth.description.quantities import as_number, positive_duration
 from resmooth.description.source import Source
 
-Kind = Literal["gamma", "tau"]
+Kind = Literal["gamma", "tau", "rho"]
 
 
 class Profile(Model):
@@ -41,7 +41,18 @@ def gamma_value(value: Any) -> float:
     return number
 
 
-_SCALARS: dict[str, Callable[[Any], float | str]] = {"gamma": gamma_value, "tau": positive_duration}
+def rho_value(value: Any) -> float:
+    number = as_number(value)
+    if number is None or not 0 <= number <= 1:
+        raise ValueError(f"rho must be a number from 0 to 1, not {value}")
+    return number
+
+
+_SCALARS: dict[str, Callable[[Any], float | str]] = {
+    "gamma": gamma_value,
+    "tau": positive_duration,
+    "rho": rho_value,
+}
 
 
 def parse_decay(value: Any, kind: Kind) -> Decay:

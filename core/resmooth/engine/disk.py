@@ -23,7 +23,10 @@ def output_bytes(plan: Plan) -> int:
         ratio = entry.stamp.size / max(1, sum(one.nbytes for one in entry.variables.values()))
         total += (
             size
-            * len(product_names(archive, field))
+            * (
+                len(product_names(archive, field))
+                + archive.job.write_members * (field.member_count - 1)
+            )
             * (min(ratio, 1) if plan.drawer.compressed else 1)
         )
     static = plan.drawer.static_bytes * (0.25 if plan.drawer.compressed else 1)
@@ -32,7 +35,10 @@ def output_bytes(plan: Plan) -> int:
 
 def working_bytes(plan: Plan) -> int:
     """The most that the staging folder holds at once."""
-    carry = sum(8 * field.points * (1 + field.has_uncertainty) for field in plan.archive.fields)
+    carry = sum(
+        8 * field.points * (field.ensemble.carried if field.ensemble else 1 + field.has_uncertainty)
+        for field in plan.archive.fields
+    )
     segments = plan.segment_count - 1 if plan.lag is None else 0
     carries = carry * (2 * segments if plan.layout.two_pass else min(segments, 2))
     return output_bytes(plan) * (2 if plan.needs_assembly else 1) + carries

@@ -11,6 +11,8 @@ from resmooth.errors import InputError, counted
 from resmooth.smoothing.plausibility import Divergence, find_divergence
 
 _DWARFING = 1e4
+_OVERCONFIDENT = 2
+"""A consistent filter's mean squared increment is Pf - Pa, and so below Pf."""
 
 
 def divergence_refusal(
@@ -116,6 +118,14 @@ def _judge_counts(archive: Archive, field: Field, tally: Tally) -> list[str]:
         warnings.append(
             f"{counted(number, 'absent chunk')} in the {role.replace('_', ' ')}, not over plain "
             f"land, read as {read_as}"
+        )
+    squared, expected = tally.powers
+    if squared > _OVERCONFIDENT * expected:
+        ratio = math.sqrt(squared / expected) if expected else math.inf
+        warnings.append(
+            f"the spread is far too small for the increments, which are {ratio:.2g} times its "
+            "size and "
+            "should be below it; expect little from this gain, and try `resmooth tune`"
         )
     if counts["variance_rose"] > 2 * counts["variance_fell"]:
         warnings.append(

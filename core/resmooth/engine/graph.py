@@ -26,9 +26,18 @@ def list_nodes(plan: Plan) -> dict[str, Node]:
     """By name, each after those that it depends on."""
     nodes: dict[str, Node] = {}
     last = plan.segment_count - 1
+    for tile in range(plan.tile_count) if plan.archive.needs_survey else ():
+        items = len(plan.tile(tile)) * (len(plan.edges) - 1)
+        nodes[f"survey-{tile}"] = Node(partial(Task.survey, tile=tile), items=items)
+    if nodes:
+        nodes["pool"] = Node(Task.pool, tuple(nodes))
+
+    def surveyed(*tiles: int) -> tuple[str, ...]:
+        return ("pool", *(f"survey-{tile}" for tile in tiles)) if "pool" in nodes else ()
+
     for tile in range(plan.tile_count) if plan.layout.two_pass else ():
         reductions = {
-            f"reduce-{s}-{tile}": Node(partial(Task.reduce, segment=s, tile=tile))
+            f"reduce-{s}-{tile}": Node(partial(Task.reduce, segment=s, tile=tile), surveyed(tile))
             for s in range(1, last + 1)
         }
         nodes |= reductions | {
@@ -45,7 +54,7 @@ def list_nodes(plan: Plan) -> dict[str, Node]:
         writes.append(f"write-{segment}-{tiles[0]}")
         nodes[writes[-1]] = Node(
             partial(Task.write, segment=segment, tiles=tiles),
-            before,
+            before + surveyed(*tiles),
             items=plan.items(segment, tiles),
         )
     for target in range(len(plan.targets)) if plan.needs_assembly else ():

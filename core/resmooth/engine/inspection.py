@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive.archive import Archive, Field, open_archive
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.assembly import open_archive
 from resmooth.archive.feed import Feed
 from resmooth.engine import disk
 from resmooth.engine.layout import Tuning
@@ -109,7 +110,7 @@ def describe(archive: Archive) -> Inspection:
             "threads": plan.threads,
             "tiles": plan.tile_count,
             "segments": plan.segment_count,
-            "passes": 1 + plan.layout.two_pass,
+            "passes": 1 + plan.layout.two_pass + archive.needs_survey,
         },
     )
 
@@ -118,7 +119,7 @@ def _describe_field(archive: Archive, field: Field) -> dict[str, Any]:
     return {
         "grid": dict(zip(field.dims, field.shape, strict=True)),
         "dtype": str(field.dtype),
-        "decay": f"{field.decay.kind} {field.decay.description}" if field.decay else None,
+        "decay": field.gain_description,
         "outputs": list(product_names(archive, field).values()),
         "sources": {
             role: {
@@ -144,4 +145,6 @@ def _record(feed: Feed, step: int) -> str:
                 view.time_dim and view.variable.shape[view.variable.dims.index(view.time_dim)] > 1
             )
             places.append(feed.entries[file].label + (f" [{record}]" if several else ""))
+    if feed.members and len(places) > 1:
+        return f"{places[0]} and {len(places) - 1} more"
     return " + ".join(places) or "none"

@@ -74,15 +74,19 @@ def _stored_unit(field: Field) -> Shape:
 def preferred_batch(archive: Archive, tuning: Tuning, whole_files: bool) -> int:
     """The analysis's own chunk along time, or enough of them to make a small field a fair load."""
     field = max(archive.fields, key=lambda one: one.points)
+    values = field.points * field.member_count
     files = field.analysis.file[archive.timeline.is_output, 0]
     per_file = int(np.bincount(files).max())
     along = min(field.analysis.first_view.granule(len(field.shape))[0], per_file)
     if (
-        along * field.points > tuning.block_values * 4
+        along * values > tuning.block_values * 4
         and field.analysis.first_view.variable.chunks is None
     ):
         along = min(along, max(1, tuning.block_values // math.prod(_stored_unit(field))))
-    batch = along * max(1, tuning.block_values // (along * field.points))
+    batch = along * max(1, tuning.block_values // (along * values))
+    if field.ensemble:  # Whole planes are held, however the analysis is chunked.
+        plane = math.prod(block_shape(field, tuning.block_values, tuning)) * field.member_count
+        batch = min(batch, max(1, tuning.block_values // plane))
     for feed in (feed for one in archive.fields for feed in one.feeds.values()):
         if len(feed.views) > _FILES_IN_A_BATCH:
             batch = min(batch, max(along, _FILES_IN_A_BATCH * len(files) // len(feed.views)))
@@ -90,6 +94,11 @@ def preferred_batch(archive: Archive, tuning: Tuning, whole_files: bool) -> int:
 
 
 def block_shape(field: Field, batch: int, tuning: Tuning) -> Shape:
+    if field.ensemble:
+        regression = field.ensemble.regression
+        whole = range(len(field.shape)) if regression.radius is None else regression.axes
+        plane = tuple(size if axis in whole else 1 for axis, size in enumerate(field.shape))
+        return grow(plane, field.shape, tuning.block_values // batch // field.member_count)
     unit = _stored_unit(field)
     if batch * math.prod(unit) > tuning.largest_chunk_values:
         return grow((1,) * len(unit), unit, tuning.largest_chunk_values // 4 // batch)

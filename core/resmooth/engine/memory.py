@@ -37,6 +37,7 @@ class MemoryModel:
         edges: np.ndarray,
         lag: int | None,
         static_bytes: int,
+        extra_per_point: int,
     ) -> None:
         self.archive, self.blocks = archive, blocks
         batch = int(np.diff(edges).max())
@@ -44,7 +45,9 @@ class MemoryModel:
         self.fixed = (
             _INTERPRETER + _PER_FILE * len(archive.entries) + _PER_STEP * steps + 4 * static_bytes
         )
-        self.per_point = [_carried_bytes(field, lag) for field in archive.fields]
+        self.per_point = [
+            extra_per_point + _carried_bytes(archive, field, lag) for field in archive.fields
+        ]
         self.cached = [
             [
                 cut
@@ -53,16 +56,28 @@ class MemoryModel:
             ]
             for field, shape in zip(archive.fields, shapes, strict=True)
         ]
-        self.item_values = batch * max(math.prod(shape) for shape in shapes)
-        working = max(
-            batch * math.prod(shape) * _working_bytes(field)
+        self.item_values = batch * max(map(math.prod, shapes)) * archive.fields[0].member_count
+        working = (sum if archive.is_one_state else max)(
+            batch
+            * math.prod(shape)
+            * (_working_bytes(field) + 160 * archive.needs_survey + extra_per_point)
             for field, shape in zip(archive.fields, shapes, strict=True)
         )
         # While a chunk is decoded it exists packed, inflated and unshuffled.
         decoding = max(
             2 * _chunk_bytes(feed) for field in archive.fields for feed in field.feeds.values()
         )
-        self.per_thread = int(_ALLOCATOR_SLACK * (working + decoding)) + 2_000_000
+        self.per_solver = 0
+        if ensemble := archive.fields[0].ensemble:  # A tile with its halo, standardised and padded.
+            widest = max(max(field.shape, default=1) for field in archive.fields)
+            tile = (
+                ensemble.regression.tile_points
+                + (2 * (ensemble.regression.radius or 0) + 1) * widest
+            )
+            self.per_solver = (
+                64 * ensemble.members.count * min(tile, 4 * max(map(math.prod, shapes)))
+            )
+        self.per_thread = self.per_solver + int(_ALLOCATOR_SLACK * (working + decoding)) + 2_000_000
 
     def _additions(self, block: Block, touched: set[tuple[int, int, Shape]]) -> TileCost:
         cache = 0
@@ -80,10 +95,14 @@ class MemoryModel:
         return TileCost(sum(one.carries for one in costs), sum(one.cache for one in costs))
 
     def smallest_tile(self) -> int:
+        if self.archive.is_one_state:
+            return self.cost(0, len(self.blocks)).total
         return max(self._additions(block, set()).total for block in self.blocks)
 
     def tiles(self, room: int, most_blocks: int) -> list[int]:
         """Boundaries of the fewest runs of blocks that each fit in `room`."""
+        if self.archive.is_one_state:
+            return [0, len(self.blocks)]
         edges, used = [0], 0
         touched: set[tuple[int, int, Shape]] = set()
         for number, block in enumerate(self.blocks):
@@ -95,15 +114,22 @@ class MemoryModel:
         return [*edges, len(self.blocks)]
 
 
-def _carried_bytes(field: Field, lag: int | None) -> int:
-    decay = field.feeds.get("decay")
+def _carried_bytes(archive: Archive, field: Field, lag: int | None) -> int:
+    varying = "decay" in field.feeds or field.variance_form is not None
     sweeps = 1 + field.has_uncertainty
-    arrays = 1 if lag is None else (lag + 3) * (2 if decay else 1)
-    return 8 * sweeps * arrays + ("mask" in field.feeds) + (16 if decay else 0)
+    arrays = sweeps * (1 if lag is None else (lag + 3) * (1 + varying))
+    if field.ensemble:
+        arrays = field.ensemble.carried + field.member_count
+    surveyed = 7 * field.needs_rho + {None: 0, "mean": 2, "seasonal": 12}[archive.job.remove_bias]
+    return 8 * max(arrays + 3 * varying + surveyed // 4, surveyed) + ("mask" in field.feeds)
 
 
 def _working_bytes(field: Field) -> int:
     """For each value in a thread's hands: inputs raw and decoded, corrections, and results."""
+    if field.ensemble:
+        return (
+            field.member_count * (32 + 3 * field.dtype.itemsize) + field.ensemble.carried * 24 + 64
+        )
     inputs = sum(
         (8 + feed.first_view.variable.dtype.itemsize) * min(feed.file.shape[1], 2)
         for feed in field.feeds.values()
@@ -114,6 +140,7 @@ def _working_bytes(field: Field) -> int:
         + 2 * field.dtype.itemsize
         + 40 * field.has_uncertainty
         + 24 * ("decay" in field.feeds)
+        + 48 * (field.variance_form is not None)
     )
 
 
@@ -144,16 +171,23 @@ def _cut_chunks(
             )
         )
         whole_in_time = along == 1 or (
-            feed.file.shape[1] == 1 and not (records[records > 0] % along).any()
+            (feed.members is not None or feed.file.shape[1] == 1)
+            and not (records[records > 0] % along).any()
         )
+        stacked, summed = 1, feed.file.shape[1]
+        if feed.members:
+            stored = dict(zip(view.variable.dims, view.variable.granule, strict=True)).get(
+                feed.members.dim or "", 1
+            )
+            stacked, summed = -(-feed.members.span.stop // stored) - feed.members.start // stored, 1
         if whole_in_space and whole_in_time:
             continue
         layers = (
             1
             if feed.is_static
-            else math.ceil(batch * feed.file.shape[1] / along) + (batch > 1 and not whole_in_time)
+            else math.ceil(batch * summed / along) + (batch > 1 and not whole_in_time)
         )
-        size = layers * math.prod(view.variable.granule) * view.variable.dtype.itemsize
+        size = stacked * layers * math.prod(view.variable.granule) * view.variable.dtype.itemsize
         if worst is None or size / math.prod(filter(None, granule)) > worst[2] / math.prod(
             filter(None, worst[0])
         ):

@@ -30,6 +30,8 @@ class Plan:
     lag: int | None
     """None also where the job's lag reaches past the end of the archive."""
     threads: int
+    solvers: int
+    """Threads that share the regression of one plane of members."""
     cache_bytes: list[int]
     memory: int
 

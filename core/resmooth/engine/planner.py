@@ -58,7 +58,16 @@ def _memory_limit() -> int:
 
 
 class Planner:
-    def __init__(self, archive: Archive, form: Form, resources: Resources, tuning: Tuning) -> None:
+    def __init__(
+        self,
+        archive: Archive,
+        form: Form,
+        resources: Resources,
+        tuning: Tuning,
+        extra_per_point: int = 0,
+    ) -> None:
+        """`extra_per_point` is in bytes, for a caller that keeps more than a sweep does."""
+        self.extra_per_point = extra_per_point
         self.archive, self.form, self.resources, self.tuning = archive, form, resources, tuning
         self.targets = list_targets(archive, form)
         self.drawer = Drawer(archive)
@@ -69,7 +78,13 @@ class Planner:
         edges = batch_edges(self.archive, batch, self.form == "folder")
         blocks = list_blocks(self.archive, shapes)
         return MemoryModel(
-            self.archive, blocks, shapes, edges, self.lag, self.drawer.static_bytes
+            self.archive,
+            blocks,
+            shapes,
+            edges,
+            self.lag,
+            self.drawer.static_bytes,
+            self.extra_per_point,
         ), edges
 
     def _wanted_threads(self, model: MemoryModel) -> int:
@@ -131,10 +146,9 @@ class Planner:
         segments = _nearest(cuts if owns_files else np.arange(len(edges)), edges, wanted)
         if self.form != "zarr" and len(segments) == 2 and workers == 1:
             owns_files = True
+        can_split = self.lag is None and self.archive.gain != "members"
         two_pass = (
-            (side_by_side < workers or self.tuning.two_pass)
-            and self.lag is None
-            and len(segments) > 2
+            (side_by_side < workers or self.tuning.two_pass) and can_split and len(segments) > 2
         )
         return Layout(batch, shapes, tiles, segments, owns_files, two_pass)
 
@@ -149,7 +163,7 @@ class Planner:
     def _segment_count(self, edges: np.ndarray) -> int:
         """Enough that little is lost in a crash, and few enough that carries cost little."""
         steps, tuning = int(edges[-1]), self.tuning
-        values = steps * sum(field.points for field in self.archive.fields)
+        values = steps * sum(field.points * field.member_count for field in self.archive.fields)
         by_work = max(
             values // tuning.segment_values, len(self.archive.entries) // tuning.segment_files
         )
@@ -173,6 +187,9 @@ class Planner:
         )
         if threads < 1:
             raise self._too_little(held + model.per_thread)
+        used = held + threads * model.per_thread
+        spare = max(self._ceiling() - used, 0) // max(model.per_solver, 1)
+        solvers = min(self._wanted_threads(model), threads + spare)
         return Plan(
             self.archive,
             self.form,
@@ -183,8 +200,9 @@ class Planner:
             edges,
             self.lag,
             threads,
+            solvers,
             [cost.cache for cost in costs],
-            held + threads * model.per_thread,
+            used + (solvers - threads) * model.per_solver,
         )
 
 

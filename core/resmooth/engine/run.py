@@ -1,13 +1,13 @@
 """A job from start to finish: open, plan, stage, sweep, judge, publish."""
 
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 from resmooth import storage
-from resmooth.archive.archive import Archive, open_archive
+from resmooth.archive.archive import Archive
+from resmooth.archive.assembly import open_archive
 from resmooth.archive.catalogue import Admit, store_stamp
 from resmooth.engine import disk, graph
 from resmooth.engine.findings import judge
@@ -16,15 +16,17 @@ from resmooth.engine.plan import Plan
 from resmooth.engine.planner import Planner, Resources
 from resmooth.engine.receipt import Receipt
 from resmooth.engine.summary import Summary, VariableSummary
+from resmooth.engine.survey import sample_warnings
 from resmooth.engine.tally import Tally
-from resmooth.engine.tasks import Work
-from resmooth.errors import InputError, ResmoothWarning
+from resmooth.engine.tasks import Work, load_arrays
+from resmooth.errors import InputError, issue_warnings
 from resmooth.job import Job
 from resmooth.output.attributes import Provenance
 from resmooth.output.destination import Destination
 from resmooth.output.locking import exclusive
 from resmooth.output.staging import Staging, Workspace, identity, run_id
 from resmooth.progress import Progress, silent
+from resmooth.smoothing.variance_gain import estimate_rho
 
 
 def run(job: Job, *, progress: Progress | None = None) -> Summary:
@@ -35,8 +37,7 @@ def run(job: Job, *, progress: Progress | None = None) -> Summary:
     no output. Each of the summary's warnings is also issued as a `ResmoothWarning`.
     """
     summary = execute(job, progress or silent)
-    for warning in summary.warnings:
-        warnings.warn(warning, ResmoothWarning, stacklevel=2)
+    issue_warnings(summary.warnings)
     return summary
 
 
@@ -53,8 +54,8 @@ def execute(
         raise InputError(
             "job", "there is no output", "Give --output: a .nc file, a .zarr store or a folder"
         )
-    if job.gamma is None and job.tau is None:
-        raise InputError("job", "there is no decay", "Give gamma or tau")
+    if not (job.decay_key or job.gain):
+        raise InputError("job", "there is no decay", "Give gamma, tau or gain")
     attempt = _Attempt(job, Destination.of(job.output), progress, tuning)
     with ExitStack() as stack:
         return attempt.run(stack, admit, before_publishing)
@@ -92,7 +93,11 @@ class _Attempt:
         staging.load()
         stack.callback(staging.remove_if_idle)
         ours = identity(archive)
-        if job.resume and destination.is_taken() and destination.run_id() == run_id(ours):
+        if (
+            job.resume
+            and destination.is_taken()
+            and destination.attribute("resmooth_run") == run_id(ours)
+        ):
             staging.clear()
             return self._summary(archive, {}, [], ["the output was already complete"], 0, 0)
         plan = self._prepare(planner, ours)
@@ -118,6 +123,8 @@ class _Attempt:
                 for n, field in enumerate(archive.fields)
                 for text in judge(archive, field, tallies[n])
             ]
+            if archive.needs_survey:
+                found += _note_estimates(archive, workspace, tallies)
             _require_unchanged_stores(archive)
         except InputError:
             staging.clear()  # The inputs must change, and then this work cannot be resumed.
@@ -183,6 +190,7 @@ class _Attempt:
             start=timeline.label(0),
             end=timeline.label(int(timeline.is_output.nonzero()[0][-1])),
             convention=archive.convention,
+            gain=archive.gain,
             variables={
                 field.name: VariableSummary._of(archive, field, tallies.get(number))
                 for number, field in enumerate(archive.fields)
@@ -213,6 +221,15 @@ def _add_up(plan: Plan, workspace: Workspace, tasks: list[str]) -> dict[int, Tal
         for number, tally in receipt.tallies.items():
             totals[number].add(tally)
     return totals
+
+
+def _note_estimates(archive: Archive, workspace: Workspace, tallies: dict[int, Tally]) -> list[str]:
+    warnings = []
+    for number, moments in enumerate(load_arrays(workspace.carry("moments"))):
+        if (field := archive.fields[number]).needs_rho:
+            tallies[number].rho = estimate_rho(moments).tolist()
+            warnings += sample_warnings(field.name, len(archive.timeline.ticks), moments)
+    return warnings
 
 
 def _require_unchanged_stores(archive: Archive) -> None:

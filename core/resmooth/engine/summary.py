@@ -15,6 +15,8 @@ class VariableSummary:
 
     outputs: list[str]
     decay: str
+    rho: list[float] | None = None
+    """For each level, where it was estimated."""
     largest_correction: float | None = None
     missing_increments: int | None = None
     missing_variance_increments: int | None = None
@@ -25,7 +27,6 @@ class VariableSummary:
 
     @classmethod
     def _of(cls, archive: Archive, field: Field, tally: Tally | None) -> "VariableSummary":
-        assert field.decay is not None
         figures: dict[str, Any] = {}
         if tally is not None:
             counts = (
@@ -36,10 +37,11 @@ class VariableSummary:
                 "clipped",
             )
             figures = {key: tally.counts[key] for key in counts}
+            figures["rho"] = tally.rho
             figures["largest_correction"] = tally.largest_correction
             figures["absent_chunks"] = sum(absent_chunks(archive.timeline, tally).values())
         names = list(product_names(archive, field).values())
-        return cls(outputs=names, decay=f"{field.decay.kind} {field.decay.description}", **figures)
+        return cls(outputs=names, decay=str(field.gain_description), **figures)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,7 @@ class Summary:
     start: str
     end: str
     convention: str
+    gain: str | None
     variables: dict[str, VariableSummary]
     left_out: dict[str, str]
     notes: list[str]

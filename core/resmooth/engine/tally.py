@@ -19,6 +19,10 @@ class Tally:
     unstored: dict[str, list[float]] = field(default_factory=dict)
     """By place, for absent chunks of the analysis: how many, and for how many cycles."""
 
+    powers: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """With a gain from the archive: the summed squared increments and forecast variances."""
+    rho: list[float] | None = None
+
     @classmethod
     def empty(cls, steps: slice) -> "Tally":
         return cls(steps.start, np.full((steps.stop - steps.start, 4), np.nan, np.float32))
@@ -27,6 +31,9 @@ class Tally:
         rows = self.extents[other.start - self.start :][: len(other.extents)]
         np.fmax(rows, other.extents, out=rows)
         self.counts.update(other.counts)
+        self.powers = [
+            ours + theirs for ours, theirs in zip(self.powers, other.powers, strict=True)
+        ]
         self.absent.update(other.absent)
         self.largest_correction = max(self.largest_correction, other.largest_correction)
         for place, (chunks, cycles) in other.unstored.items():

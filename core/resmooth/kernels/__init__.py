@@ -1,6 +1,6 @@
 """The innermost loops: compiled if a C compiler was at hand on installation, else NumPy.
 
-Both give the same bits. RESMOOTH_KERNELS=numpy chooses NumPy.
+Both give the same bits, but for rounding in `regress`. RESMOOTH_KERNELS=numpy chooses NumPy.
 """
 
 import os
@@ -19,6 +19,7 @@ IS_COMPILED = _chosen.__name__.endswith("compiled")
 extents = _chosen.extents
 fill_missing = _chosen.fill_missing
 mark_missing = _chosen.mark_missing
+regress = _chosen.regress
 shuffle = _chosen.shuffle
 sweep = _chosen.sweep
 unshuffle = _chosen.unshuffle

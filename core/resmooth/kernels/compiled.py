@@ -1,4 +1,4 @@
-"""Calls kernels.c through ctypes, which releases the interpreter lock while they run.
+"""Calls the C kernels through ctypes, which releases the interpreter lock while they run.
 
 Importing this raises OSError where the library was not built. Arrays that the C code cannot take
 as they lie go to the NumPy twin.
@@ -8,7 +8,7 @@ import ctypes
 import functools
 import os
 from collections.abc import Sequence
-from ctypes import c_double, c_size_t, c_void_p
+from ctypes import c_double, c_int, c_size_t, c_void_p
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from resmooth.kernels import portable
 
 _LIBRARY = ctypes.CDLL(os.path.join(os.path.dirname(__file__), "libkernels.so"))
-if _LIBRARY.interface_version() != 1:
+if _LIBRARY.interface_version() != 2:
     raise OSError("the compiled kernels belong to another version")
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
@@ -25,6 +25,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "mark_missing": (None, c_void_p, c_size_t, c_double, c_double),
     "fill_missing": (None, c_void_p, c_size_t, c_double),
     "extents": (None, c_void_p, c_size_t, c_size_t, c_void_p),
+    "regress": (c_int, *[c_void_p] * 4, *[c_size_t] * 6, c_void_p, c_size_t, c_void_p, c_double),
     "zero_missing": (c_size_t, c_void_p, c_void_p, c_size_t),
     "sweep": (
         c_double,
@@ -128,3 +129,22 @@ def sweep(
         carry.size,
     )
     return out, float(largest)
+
+
+def regress(
+    targets: np.ndarray,
+    predictors: np.ndarray,
+    changes: np.ndarray,
+    offsets: np.ndarray,
+    tapers: np.ndarray,
+    ridge: float,
+) -> np.ndarray:
+    arrays = [np.ascontiguousarray(one, "f8") for one in (targets, predictors, changes, tapers)]
+    flat = np.ascontiguousarray(offsets @ (predictors.shape[2], 1), np.uintp)
+    out = np.zeros((len(changes), *targets.shape[1:]))
+    pointers = [one.ctypes.data for one in (*arrays[:3], out)]
+    sizes = len(targets), *out.shape, *predictors.shape[1:]
+    patch = flat.ctypes.data, len(flat), arrays[3].ctypes.data
+    if not _kernel("regress", "d")(*pointers, *sizes, *patch, ridge):
+        raise MemoryError
+    return out

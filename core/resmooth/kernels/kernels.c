@@ -2,18 +2,13 @@
    same bits, so build without -ffast-math and with -ffp-contract=off. */
 #include <math.h>
 #include <stddef.h>
-#include <stdint.h>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define KERNEL __attribute__((target_clones("avx2", "default")))
-#else
-#define KERNEL
-#endif
+#include "clones.h"
 
 /* Independent running extremes, which compilers vectorise where they would not a single one. */
 #define LANES 32
 
-int interface_version(void) { return 1; }
+int interface_version(void) { return 2; }
 
 #define SHUFFLES(SIZE)                                                                           \
     KERNEL void unshuffle_##SIZE(const uint8_t *restrict planes, uint8_t *restrict values,       \

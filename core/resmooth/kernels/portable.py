@@ -63,3 +63,29 @@ def add(analysis: np.ndarray | None, corrections: np.ndarray) -> tuple[np.ndarra
         return corrections, largest
     state = np.empty(analysis.shape, analysis.dtype)
     return np.add(analysis, corrections, out=state, casting="same_kind"), largest
+
+
+def regress(
+    targets: np.ndarray,
+    predictors: np.ndarray,
+    changes: np.ndarray,
+    offsets: np.ndarray,
+    tapers: np.ndarray,
+    ridge: float,
+) -> np.ndarray:
+    """At each (row, column), regress the target on its patch and apply that to the changes.
+
+    Members are the first axis. `predictors` and `changes` have a halo, from whose corner the
+    (row, column) `offsets` count. `tapers` is the patch's matrix, with the target's as last row.
+    """
+    out = np.zeros((len(changes), *targets.shape[1:]))
+    points = np.argwhere(targets.any(axis=0))
+    step = max(1, (1 << 19) // len(offsets) ** 2)
+    for start in range(0, len(points), step):
+        y, x = points[start : start + step].T
+        patch = slice(None), y[:, None] + offsets[:, 0], x[:, None] + offsets[:, 1]
+        around = np.ascontiguousarray(predictors[patch].transpose(1, 2, 0))
+        matrices = around @ around.transpose(0, 2, 1) * tapers[:-1] + ridge * np.eye(len(offsets))
+        sides = around @ targets[:, y, x].T[..., None] * tapers[-1, :, None]
+        out[:, y, x] = (changes[patch] * np.linalg.solve(matrices, sides)[..., 0]).sum(axis=2)
+    return out

@@ -46,7 +46,7 @@ class Provenance:
         conventions = str(attrs.get("Conventions", ""))
         if "CF-" not in conventions:
             attrs["Conventions"] = f"CF-1.11 {conventions}".strip()
-        decay = {key: self.job[key] for key in ("gamma", "tau", "lag") if key in self.job}
+        decay = {key: self.job[key] for key in ("gamma", "tau", "gain", "lag") if key in self.job}
         line = f"{self.started}: resmooth {__version__} smooth {json.dumps(decay)}"
         return attrs | {
             "title": attrs.get("title") or "Smoothed reanalysis",
@@ -91,6 +91,8 @@ def derived_attributes(name: str, state: dict[str, Any], kind: str) -> dict[str,
     subject = state.get("long_name", name)
     if "units_metadata" in state:
         attrs["units_metadata"] = str(state["units_metadata"]).replace("on_scale", "difference")
+    if kind == "members":
+        return state | {"long_name": f"smoothed members of {subject}"}
     if kind == "smoother_increment":
         return attrs | {"long_name": f"smoothed minus analysed {subject}"}
     if len(str(state.get("standard_name", "")).split()) == 1:

@@ -13,7 +13,12 @@ from resmooth.archive.formats.container import Shape
 from resmooth.errors import InputError
 from resmooth.output import attributes
 from resmooth.output.attributes import Provenance
-from resmooth.output.companions import Companion, related_names, static_companions
+from resmooth.output.companions import (
+    Companion,
+    member_coordinate,
+    related_names,
+    static_companions,
+)
 from resmooth.output.targets import Target
 from resmooth.output.time_companions import TimeCompanions
 
@@ -67,7 +72,9 @@ class Blueprint:
 
 def product_names(archive: Archive, field: Field) -> dict[str, str]:
     """The output variables of one field, by kind."""
-    kinds = ["sd"] * field.has_uncertainty + ["smoother_increment"] * archive.job.write_increment
+    job = archive.job
+    kinds = ["sd"] if job.uncertainty and (field.has_uncertainty or field.ensemble) else []
+    kinds += ["smoother_increment"] * job.write_increment + ["members"] * job.write_members
     return {"state": field.name} | {kind: f"{field.name}_{kind}" for kind in kinds}
 
 
@@ -84,6 +91,8 @@ class Drawer:
         loaded: dict[Any, Companion] = {}
         self.archive = archive
         self.static = [static_companions(field, loaded) for field in archive.fields]
+        for static, field in zip(self.static, archive.fields, strict=True):
+            static += [member_coordinate(field)] if archive.job.write_members else []
         self.related = [related_names(field) for field in archive.fields]
         self.static_bytes = sum(companion.values.nbytes for companion in loaded.values())
         self.compressed = is_compressed(archive)
@@ -182,8 +191,24 @@ class Drawer:
             )
             if kind == "state" and "sd" in names:
                 own = own | {"ancillary_variables": names["sd"]}
+            if kind != "members":
+                yield Product(
+                    name, tuple(dims), tuple(shape), tuple(chunk), field.dtype, fill, own, axis
+                )
+                continue
+            times = {time_dim: length} if time_dim else {}
+            stacked = times | {member_coordinate(field).name: field.member_count}
+            stacked |= dict(zip(field.dims, field.shape, strict=True))
+            one_member = (*[min(chunks[0], length)] * len(times), 1, *chunks[1:])
             yield Product(
-                name, tuple(dims), tuple(shape), tuple(chunk), field.dtype, fill, own, axis
+                name,
+                tuple(stacked),
+                tuple(stacked.values()),
+                one_member,
+                field.dtype,
+                fill,
+                own,
+                0 if times else None,
             )
 
 

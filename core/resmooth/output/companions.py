@@ -18,6 +18,17 @@ class Companion:
     locates_points: bool = False
 
 
+def member_coordinate(field: Field) -> Companion:
+    assert field.ensemble is not None
+    members = field.ensemble.members
+    name = members.dim if members.dim and members.dim != "copy" else "member"
+    values = np.array(members.labels or range(members.count))
+    if values.dtype.kind in "fi" and (values == values.astype("i4")).all():
+        values = values.astype("i4")
+    attrs = {"standard_name": "realization", "long_name": "ensemble member"}
+    return Companion(name, (name,), values, attrs)
+
+
 def related_names(field: Field) -> list[str]:
     """Whatever the field refers to, directly or through another variable."""
     variables, view = field.analysis.first_entry.variables, field.analysis.first_view

@@ -91,8 +91,8 @@ class Destination:
                     f"{_ELSEWHERE}, or move that file away",
                 )
 
-    def run_id(self) -> str | None:
-        """The identifier that a finished output carries in its attributes."""
+    def attribute(self, name: str) -> str | None:
+        """The job or the run's identifier, as a finished output carries them."""
         if self.form == "zarr":
             import zarr
 
@@ -101,7 +101,7 @@ class Destination:
             attrs = _netcdf_attributes(f"{self.path}/{next(storage.walk(self.path), ('', ''))[0]}")
         else:
             attrs = _netcdf_attributes(self.path)
-        found = attrs.get("resmooth_run")
+        found = attrs.get(name)
         return found.decode() if isinstance(found, bytes) else found  # type: ignore[return-value]
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive
 from resmooth.archive.catalogue import Entry
+from resmooth.archive.members import member_in_path
 from resmooth.errors import InputError
 from resmooth.output.destination import Form
 
@@ -31,8 +32,11 @@ def list_targets(archive: Archive, form: Form) -> list[Target]:
         order = np.argsort(files, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
             contents[field.analysis.entries[files[rows[0]]]][number] = steps[rows]
-    targets = []
-    for name, (entry, by_field) in zip(_file_names(list(contents)), contents.items(), strict=True):
+    targets, members = [], archive.fields[0].analysis.members
+    in_own_files = members is not None and members.dim is None
+    for name, (entry, by_field) in zip(
+        _file_names(list(contents), in_own_files), contents.items(), strict=True
+    ):
         first, *others = by_field.values()
         if not all(np.array_equal(first, other) for other in others):
             raise InputError(
@@ -42,12 +46,19 @@ def list_targets(archive: Archive, form: Form) -> list[Target]:
     return targets
 
 
-def _file_names(entries: list[Entry]) -> list[str]:
+def _file_names(entries: list[Entry], of_members: bool) -> list[str]:
     """Like the analysis files; where names repeat, their folders come too."""
     paths = [
         os.path.splitext(entry.path)[0] + ".nc" if entry.is_zarr else entry.path.removesuffix(".gz")
         for entry in entries
     ]
+    if of_members:  # The file holds their mean, and must not pass for the first of them.
+        paths = [
+            f"{path[: match.start()]}mean{path[match.end() :]}"
+            if (match := member_in_path(path))
+            else path
+            for path in paths
+        ]
     names = [os.path.basename(path) for path in paths]
     if len(set(names)) < len(names):
         paths = ["/" + path.split("://")[-1].lstrip("/") for path in paths]

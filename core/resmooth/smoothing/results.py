@@ -62,3 +62,38 @@ def smoothed_sd(
     else:
         np.maximum(variance, floor, out=variance)
     return np.sqrt(variance, out=variance), int(np.count_nonzero(negative))
+
+
+def forecast_variance(given: dict[str, Array]) -> Array:
+    """Pf as stored if it is, so that it survives a missing Pa and a zero stays exactly zero."""
+    if "forecast_sd" in given:
+        return np.square(given["forecast_sd"], dtype=np.float64)
+    if "forecast_variance" in given:
+        return given["forecast_variance"].astype(np.float64)
+    analysis, reduction = variance_terms(given)
+    return analysis + reduction
+
+
+def ensemble_products(
+    analysis: Array,
+    corrections: Array,
+    bounds: tuple[float | None, float | None] | None,
+    floor: float | None,
+) -> tuple[dict[str, Array], float, int]:
+    """Results by kind from arrays by time and member; the largest correction; values clipped.
+
+    With corrections for the mean alone there are no smoothed members and no sd.
+    """
+    mean, correction = analysis.mean(axis=1, dtype=np.float64), corrections.mean(axis=1)
+    products = {"state": mean + correction}
+    clipped = clip(products["state"], *bounds) if bounds else 0
+    products["smoother_increment"] = products["state"] - mean
+    if corrections.shape[1] > 1:
+        members = analysis + corrections + 0 * mean[:, None]  # One missing member voids the point.
+        products |= {
+            "members": members,
+            "sd": np.sqrt(np.maximum(members.var(axis=1, ddof=1), floor or 0)),
+        }
+        if bounds:
+            clip(members, *bounds)
+    return products, float(np.abs(correction).max()), clipped

@@ -1,0 +1,256 @@
+"""Turns a job into an aligned archive."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from resmooth import limits
+from resmooth.archive import gain_choice
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.catalogue import Admit
+from resmooth.archive.clock import Clock
+from resmooth.archive.decay_rule import DecayRule, stated_values
+from resmooth.archive.discovery import discover
+from resmooth.archive.feed import MEANINGS, Feed, build_feed, grid_of, unit_conversion
+from resmooth.archive.field_names import Choice, choose_fields, companion_name, require_names
+from resmooth.archive.file_times import dated_variables
+from resmooth.archive.grids import Grid
+from resmooth.archive.members import one_row_a_cycle
+from resmooth.archive.series import Series, build_series
+from resmooth.archive.side_feeds import compared_feed, held_feed
+from resmooth.archive.sorted_sets import positions
+from resmooth.archive.sources import Files, Sources
+from resmooth.archive.timeline import Aligner
+from resmooth.description.decay import Setting, describe_setting
+from resmooth.description.per_variable import Bounds, each
+from resmooth.description.source import Source
+from resmooth.errors import InputError
+from resmooth.job import DECAY_KINDS, Job
+from resmooth.progress import Progress, silent
+
+
+def open_archive(
+    job: Job,
+    progress: Progress = silent,
+    admit: Admit | None = None,
+    compared: dict[str, Source] | None = None,
+) -> Archive:
+    """`compared` adds feeds, by role, of fields to set beside the analysis at any of its times."""
+    builder = _Builder(job, Sources(job, progress, admit, compared or {}))
+    fields = [builder.field(position, compared or {}) for position in range(len(builder.names))]
+    sources = builder.sources
+    return Archive(
+        job,
+        builder.timeline,
+        fields,
+        sources.convention.name,
+        list(sources.catalogue.entries.values()),
+        builder.left_out,
+        list(dict.fromkeys(sources.notes + builder.aligner.notes)),
+        list(dict.fromkeys(builder.aligner.warnings)),
+    )
+
+
+class _Builder:
+    def __init__(self, job: Job, sources: Sources) -> None:
+        self.job, self.sources = job, sources
+        self.members = gain_choice.find_ensemble(job, sources)
+        member_dim = self.members["analysis"].dim if self.members else None
+        variances = not self.members and (job.uncertainty or job.gain is not None)
+        self.choices, self.left_out = choose_fields(sources, variances, member_dim)
+        self.names = [choice["analysis"][1] for choice in self.choices]
+        self.calendar = _calendar(self.choices[0])
+        self.series = [
+            {role: self._series(*place, role) for role, place in choice.items() if role in MEANINGS}
+            for choice in self.choices
+        ]
+        self.aligner = Aligner(job, self.series, sources.convention)
+        self.timeline = self.aligner.timeline()
+        self._check_method()
+        self.grids = [self._grid(by_role["analysis"]) for by_role in self.series]
+
+        key = job.decay_key or "gamma"
+        self.decays: dict[str, Setting] = each(key, getattr(job, key), self.names)
+        lacking = [name for name in self.names if name not in self.decays]
+        if self.decays and lacking and not job.gain:
+            raise InputError(
+                key,
+                f"there is no value for '{lacking[0]}'",
+                "Give one for every variable, or name the variables to smooth as in 'path#name'",
+            )
+        self.bounds: dict[str, Bounds] = each("bounds", job.bounds, self.names)
+        self.floors: dict[str, float] = each("variance_floor", job.variance_floor, self.names)
+
+    def _check_method(self) -> None:
+        job, timeline, where = self.job, self.timeline, self.job.analysis.label
+        if (job.iau or job.gain) and not timeline.is_cycle.all():
+            raise InputError(
+                where,
+                f"--{'iau' if job.iau else 'gain'} needs one stored state per cycle, and these "
+                "analyses come more often",
+                "Select one a cycle with a narrower glob or the source's `record`",
+            )
+        span = timeline.ticks[-1] - timeline.ticks[0] + timeline.cadence
+        if job.remove_bias == "seasonal" and not (
+            timeline.clock.calendar and span > 0.98 * timeline.clock.year
+        ):
+            raise InputError(
+                where,
+                "a seasonal bias cannot be fitted to less than a year of dated cycles",
+                "Give --remove-bias mean",
+            )
+        for name, choice in zip(self.names, self.choices, strict=True):
+            if (
+                job.gain
+                and not self.members
+                and not set(choice) - {"analysis", "increments", "forecast", "mask"}
+            ):
+                wanted = "neither members nor variances" if job.gain == "auto" else "no variances"
+                raise InputError(
+                    where,
+                    f"--gain {job.gain} finds {wanted} for '{name}'",
+                    gain_choice.TUNE_INSTEAD,
+                )
+        if self.members:
+            self.aligner.warnings += gain_choice.ensemble_warnings(self.members["analysis"])
+        if job.gain == "auto":
+            chosen = "members" if self.members else "variance"
+            self.sources.notes.append(
+                f"--gain auto chose {chosen}, the best that these sources allow"
+            )
+        if job.write_members and not self.members:
+            raise InputError(where, "there are no members to write", "Leave out --write-members")
+
+    def _series(self, files: Files, name: str, role: str = "") -> Series:
+        """Only the files that have a role are the convention's own system's."""
+        times, members = self.sources.convention.times if role else (), self.members.get(role)
+        entries, selections = files.holding(name), files.selections(name)
+        if members and members.dim and not all(members.dim in fixed for fixed in selections):
+            raise InputError(
+                entries[0].label,
+                f"'{name}' has no dimension '{members.dim}'",
+                "Name the members' variable",
+            )
+        series = build_series(entries, name, selections, files.source, times, self.calendar)
+        return one_row_a_cycle(series, members) if members and not members.dim else series
+
+    def _grid(self, analysis: Series) -> Grid:
+        first = analysis.file[0, 0]
+        variable = analysis.entries[first].variables[analysis.name]
+        sizes = zip(variable.dims, variable.shape, strict=True)
+        points = math.prod(size for dim, size in sizes if dim != analysis.time_dims[first])
+        if not 0 < points <= limits.FIELD_POINTS:
+            raise InputError(
+                analysis.label(0),
+                f"'{analysis.name}' has the shape {variable.shape}: empty, or over the limit of "
+                f"{limits.FIELD_POINTS:,} points a cycle",
+                "Check that the file is sound",
+            )
+        return grid_of(analysis, first, np.flatnonzero(analysis.file[:, 0] == first))
+
+    def field(self, position: int, compared: dict[str, Source]) -> Field:
+        job, name, grid = self.job, self.names[position], self.grids[position]
+        analysis = self.series[position]["analysis"]
+        units = analysis.source.units or analysis.entries[analysis.file[0, 0]].variables[name].text(
+            "units"
+        )
+        feeds = {}
+        for role, series in self.series[position].items():
+            rows = positions(self.timeline.ticks, series.ticks)
+            if (rows < 0).all():
+                raise InputError(
+                    series.source.label,
+                    f"'{series.name}' has no cycle in the period",
+                    "Choose a longer period",
+                )
+            feed = build_feed(role, series, rows, grid, unit_conversion(role, series, units))
+            if members := self.members.get(role):
+                own = [
+                    text
+                    for text in feed.remarks
+                    if not text.startswith(f"{members.dim} {members.start}")
+                ]
+                feed = replace(feed, members=members, remarks=[*own, f"{members.count} members"])
+            feeds[role] = feed
+        if mask := self.choices[position].get("mask"):
+            feeds["mask"] = held_feed("mask", *mask, grid, self.timeline, self._series)
+        for role, source in compared.items():
+            files, wanted = self._load(role, source), name + "_sd" * role.endswith("_sd")
+            if source.names or role == "reference":
+                wanted = companion_name(
+                    files,
+                    role,
+                    name,
+                    position,
+                    len(self.names),
+                    required=len(self.names) == 1 or bool(source.names),
+                )
+            if wanted in files.variables:
+                feeds[role] = compared_feed(
+                    role, self._series(files, wanted), analysis, grid, self.timeline, units
+                )
+
+        ensemble = None
+        if self.members:
+            members, state = (
+                self.members["analysis"],
+                sum(math.prod(one.shape) for one in self.grids),
+            )
+            regression = gain_choice.regression_for(
+                grid, state, job.patch, job.periodic, job.damping, job.ridge
+            )
+            carried = members.count if job.uncertainty or job.write_members else 1
+            ensemble = gain_choice.Ensemble(members, regression, carried)
+        return Field(
+            name=name,
+            dims=grid.dims,
+            shape=grid.shape,
+            level_axis=grid.level_axis,
+            dtype=np.result_type(
+                *{view.decoder.dtype for view in feeds["analysis"].distinct_views}
+            ),
+            feeds=feeds,
+            decay=None if ensemble else self._decay(position, feeds),
+            variance_form=(job.gain_form or "root") if job.gain and not ensemble else None,
+            ensemble=ensemble,
+            bounds=self.bounds.get(name),
+            variance_floor=self.floors.get(name),
+            time_spec=analysis.time_spec,
+        )
+
+    def _load(self, role: str, source: Source) -> Files:
+        files = self.sources.load(role, source, discover(source))
+        require_names(files)
+        return files
+
+    def _decay(self, position: int, feeds: dict[str, Feed]) -> DecayRule | None:
+        """A decay field is added to the feeds."""
+        name, grid, key = self.names[position], self.grids[position], self.job.decay_key
+        if key is None or (setting := self.decays.get(name)) is None:
+            return DecayRule("rho", "rho estimated", None) if self.job.gain else None
+        kind, description = DECAY_KINDS[key], f"{key} {describe_setting(setting)}"
+        if not isinstance(setting, Source):
+            return DecayRule(
+                kind, description, stated_values(kind, setting, name, grid, self.timeline.clock)
+            )
+        files = self._load(kind, setting)
+        own = companion_name(files, kind, name, position, len(self.names))
+        feeds["decay"] = held_feed(
+            "decay", files, own, grid, self.timeline, self._series, is_time=kind == "tau"
+        )
+        return DecayRule(kind, description, None)
+
+
+def _calendar(choice: Choice) -> str:
+    """The calendar for dates that come without one, as those in paths do."""
+    for files, name in choice.values():
+        entry = files.holding(name)[0]
+        stated = files.source.time.calendar if files.source.time else None
+        found = [one.text("calendar") for one in dated_variables(entry, entry.variables[name])]
+        for calendar in filter(None, [stated, *found]):
+            with contextlib.suppress(ValueError):  # Reported with the file when its time is read.
+                if known := Clock.from_units("days since 2000-01-01", calendar).calendar:
+                    return known
+    return "standard"

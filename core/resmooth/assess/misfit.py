@@ -1,0 +1,236 @@
+"""Squared misfits of several estimates to independent data, by level and by stretch of time."""
+
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.assembly import open_archive
+from resmooth.archive.catalogue import Admit
+from resmooth.assess.observations.locating import stencils
+from resmooth.assess.observations.matching import Matched, match, read_tables
+from resmooth.description.evidence import Evidence
+from resmooth.description.source import Source
+from resmooth.engine.inputs import BlockInputs
+from resmooth.errors import InputError, listing
+from resmooth.job import Job
+from resmooth.progress import Progress
+
+STRETCHES = 20
+_GROSS = 20
+"""An observation this many usual misfits from the analysis is a fill or a blunder."""
+
+
+@dataclass
+class Misfits:
+    """Estimate 0 is the filter's analysis."""
+
+    squares: np.ndarray
+    """By level, stretch of time and estimate."""
+    counts: np.ndarray
+    moments: np.ndarray = field(default_factory=lambda: np.zeros(4))
+    """Sums of d, I, d * I and I^2, where d is the data less the analysis and I its increment."""
+    skipped: dict[str, int] = field(default_factory=dict)
+
+    def add(
+        self,
+        cells: np.ndarray,
+        data: np.ndarray,
+        increments: np.ndarray,
+        estimates: Iterable[np.ndarray],
+        valid: np.ndarray,
+    ) -> None:
+        cells, data, increments = (
+            cells[valid],
+            data[valid].astype(float),
+            increments[valid].astype(float),
+        )
+        size = self.counts.size
+        self.counts += np.bincount(cells, minlength=size).reshape(self.counts.shape)
+        for number, estimate in enumerate(estimates):
+            misfit = data - estimate[valid]
+            self.squares[..., number] += np.bincount(cells, misfit**2, size).reshape(
+                self.counts.shape
+            )
+            if number == 0:
+                self.moments += (
+                    misfit.sum(),
+                    increments.sum(),
+                    (misfit * increments).sum(),
+                    (increments**2).sum(),
+                )
+
+
+class Scorer:
+    """Against the reference feed or, with `matched`, against point observations."""
+
+    def __init__(self, field: Field, steps: int, estimates: int, matched: Matched | None) -> None:
+        self.field, self.estimates, self.matched, self.lock = (
+            field,
+            estimates,
+            matched,
+            threading.Lock(),
+        )
+        if matched is None:
+            seen = np.flatnonzero(field.feeds["reference"].file[:, 0] >= 0)
+        else:
+            seen = np.sort(matched.steps)
+            self.stencils = stencils(matched.fractions, field.shape)
+            # For each observation: the weight on water, then the increment and each estimate.
+            self.sums = np.zeros((2 + estimates, len(seen)))
+        cuts = seen[np.arange(1, STRETCHES) * len(seen) // STRETCHES] if seen.size else seen
+        self.stretch = np.searchsorted(cuts, np.arange(steps), side="right")
+        self.misfits = self.empty()
+
+    def empty(self) -> Misfits:
+        levels = 1 if self.field.level_axis is None else self.field.shape[self.field.level_axis]
+        return Misfits(np.zeros((levels, STRETCHES, self.estimates)), np.zeros((levels, STRETCHES)))
+
+    def for_block(self, source: BlockInputs) -> "GriddedBlock | PointBlock":
+        return GriddedBlock(self, source) if self.matched is None else PointBlock(self, source)
+
+    def result(self) -> Misfits:
+        if (matched := self.matched) is None:
+            return self.misfits
+        wet = self.sums[0] >= 0.5
+        increments, *estimates = self.sums[1:] / np.where(wet, self.sums[0], 1)
+        misfit = (matched.values - estimates[0])[wet]
+        sound = wet.copy()
+        axis = self.field.level_axis
+        levels = (
+            np.zeros(len(wet), int)
+            if axis is None
+            else np.rint(matched.fractions[:, axis]).astype(int)
+        )
+        if misfit.size:
+            apart = np.abs(misfit - np.median(misfit))
+            sound[wet] = apart <= _GROSS * np.quantile(apart, 0.8)
+        misfits = self.empty()
+        misfits.add(
+            levels * STRETCHES + self.stretch[matched.steps],
+            matched.values,
+            increments,
+            estimates,
+            sound,
+        )
+        misfits.skipped = matched.skipped | {
+            "on land": int((~wet).sum()),
+            "grossly unlike the analysis": int((wet & ~sound).sum()),
+        }
+        return misfits
+
+
+class GriddedBlock:
+    def __init__(self, scorer: Scorer, source: BlockInputs) -> None:
+        self.scorer, self.source, self.misfits = scorer, source, scorer.empty()
+        self.size, axis, block = source.block.points, scorer.field.level_axis, source.block
+        self.levels = (
+            0
+            if axis is None
+            else block.box[axis].start + np.indices(block.shape, sparse=True)[axis]
+        )
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1)
+
+    def add(
+        self,
+        steps: slice,
+        analysis: np.ndarray,
+        increments: np.ndarray,
+        estimates: Iterable[np.ndarray],
+    ) -> None:
+        """Takes what `select` gives, and uses up `estimates`."""
+        reference = self.source.masked("reference", steps)
+        self.source.checks.check("reference", steps, reference)
+        data = self.select(reference.array)
+        levels = np.broadcast_to(self.levels, self.source.block.shape).reshape(-1)
+        cells = levels * STRETCHES + self.scorer.stretch[steps, None]
+        self.misfits.add(cells, data, increments, estimates, ~np.isnan(data + analysis))
+
+    def finish(self) -> None:
+        for key in ("squares", "counts", "moments"):
+            getattr(self.scorer.misfits, key)[...] += getattr(self.misfits, key)
+
+
+class PointBlock:
+    """Looks only at the block's points that some observation is interpolated from."""
+
+    def __init__(self, scorer: Scorer, source: BlockInputs) -> None:
+        assert scorer.matched is not None
+        self.scorer, every, block = scorer, scorer.stencils, source.block
+        inside = np.arange(len(every.weight))
+        for axis, part in enumerate(block.box):
+            along = every.index[inside, axis]
+            inside = inside[(along >= part.start) & (along < part.stop)]
+        inside = inside[np.argsort(scorer.matched.steps[every.observation[inside]], kind="stable")]
+        self.observation, self.weight = every.observation[inside], every.weight[inside]
+        self.steps = scorer.matched.steps[self.observation]
+        flat = np.zeros(len(inside), int)
+        for axis, part in enumerate(block.box):
+            flat = flat * block.shape[axis] + every.index[inside, axis] - part.start
+        self.points, self.column = np.unique(flat, return_inverse=True)
+        self.size = len(self.points)
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values.reshape(len(values), -1)[:, self.points])
+
+    def add(
+        self,
+        steps: slice,
+        analysis: np.ndarray,
+        increments: np.ndarray,
+        estimates: Iterable[np.ndarray],
+    ) -> None:
+        rows = np.arange(*np.searchsorted(self.steps, [steps.start, steps.stop]))
+        rows = rows[~np.isnan(analysis[self.steps[rows] - steps.start, self.column[rows]])]
+        at = self.steps[rows] - steps.start, self.column[rows]
+        values = np.array(
+            [np.ones(len(rows)), increments[at], *(estimate[at] for estimate in estimates)]
+        )
+        with self.scorer.lock:
+            np.add.at(self.scorer.sums.T, self.observation[rows], (values * self.weight[rows]).T)
+
+    def finish(self) -> None:
+        """Its sums are already the scorer's."""
+
+
+def open_with_evidence(
+    job: Job,
+    evidence: Evidence,
+    estimates: int,
+    compared: dict[str, Source],
+    progress: Progress,
+    admit: Admit | None,
+) -> tuple[Archive, dict[int, Scorer]]:
+    """The archive, and a scorer for each field that the evidence covers."""
+    tables = read_tables(evidence, admit) if evidence.observations else []
+    compared = compared | ({"reference": evidence.reference} if evidence.reference else {})
+    archive = open_archive(job, progress, admit, compared)
+    matched: dict[int, Matched | None] = {
+        number: None for number, one in enumerate(archive.fields) if "reference" in one.feeds
+    }
+    if evidence.reference and not matched:
+        raise InputError(
+            evidence.reference.label,
+            f"it has none of {listing(one.name for one in archive.fields)}",
+            "Name its variables after the path, as in 'truth.nc#temp,salt'",
+        )
+    matched |= match(archive, evidence, tables) if tables else {}
+    steps = len(archive.timeline.ticks)
+    return archive, {
+        n: Scorer(archive.fields[n], steps, estimates, own) for n, own in matched.items()
+    }
+
+
+def require_matches(name: str, misfits: Misfits, evidence: Evidence) -> None:
+    source = evidence.reference or evidence.observations
+    if source and not misfits.counts.any():
+        why = listing(f"{count:,} {reason}" for reason, count in misfits.skipped.items() if count)
+        raise InputError(
+            source.label,
+            f"none of it meets a value of '{name}' (left out: {why})",
+            "Check its times, positions and depths against what `resmooth inspect` shows",
+        )

@@ -1,0 +1,1 @@
+"""Point observations: read from CSV or NetCDF, and located on the analysis's grid."""

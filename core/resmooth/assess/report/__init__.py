@@ -1,0 +1,1 @@
+"""What smoothing did to an archive, as one HTML page."""

@@ -1,0 +1,75 @@
+"""One backward pass over an archive, within its memory budget, for a caller's own statistics."""
+
+import threading
+from collections.abc import Callable
+from contextlib import closing
+from typing import Protocol
+
+from resmooth.archive.archive import Archive
+from resmooth.engine.findings import judge
+from resmooth.engine.inputs import BlockInputs, Inputs
+from resmooth.engine.layout import Tuning
+from resmooth.engine.planner import Planner, Resources
+from resmooth.engine.relay import Turn
+from resmooth.engine.survey import BlockSurvey
+from resmooth.engine.tally import Tally
+from resmooth.engine.walking import reader_for, walk
+from resmooth.progress import Progress
+
+
+class Visitor(Protocol):
+    source: BlockInputs
+
+    def visit(self, steps: slice, inputs: Inputs) -> None:
+        """Called for one block's batches in turn, latest first."""
+
+    def finish(self) -> None:
+        """Hand over what was gathered. No two visitors finish at once."""
+
+
+def scan(
+    archive: Archive,
+    make_visitor: Callable[[BlockInputs], Visitor],
+    bytes_per_point: int,
+    stage: str,
+    progress: Progress,
+    tuning: Tuning,
+) -> tuple[list[Tally], list[str]]:
+    """The inputs are checked as for smoothing. Gives each field's tally, and the warnings."""
+    planner = Planner(
+        archive, "zarr", Resources.local(archive.job.workers), tuning, bytes_per_point
+    )
+    plan = planner.plan(planner.choose())
+    batches, lock = range(len(plan.edges) - 1), threading.Lock()
+    totals = [Tally.empty(slice(0, len(archive.timeline.ticks))) for _ in archive.fields]
+    done = 0
+
+    def step(visitor: Visitor, steps: slice, turn: Turn) -> None:
+        nonlocal done
+        tally = Tally.empty(steps)
+        inputs = visitor.source.complete(steps, visitor.source.read(steps, tally), tally)
+        with turn:
+            visitor.visit(steps, inputs)
+        with lock:
+            totals[visitor.source.block.field].add(tally)
+            done += 1
+            progress(stage, done, len(batches) * len(plan.blocks))
+
+    for tile in range(plan.tile_count):
+        with closing(reader_for(plan, tile)) as reader:
+            sources = [BlockInputs(archive, block, reader) for block in plan.tile(tile)]
+            if archive.job.remove_bias:
+                surveys = [BlockSurvey(archive, block, reader) for block in plan.tile(tile)]
+                walk(plan, surveys, batches, BlockSurvey.add)
+                for source, survey in zip(sources, surveys, strict=True):
+                    source.bias = survey.bias.coefficients() if survey.bias else None
+            visitors = [make_visitor(source) for source in sources]
+            walk(plan, visitors, batches, step)
+        for visitor in visitors:
+            visitor.finish()
+    found = [
+        text
+        for field, tally in zip(archive.fields, totals, strict=True)
+        for text in judge(archive, field, tally)
+    ]
+    return totals, archive.warnings + found

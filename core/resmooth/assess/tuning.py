@@ -1,0 +1,222 @@
+"""Finds the decay that brings an archive closest to independent data."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import yaml
+
+from resmooth import storage
+from resmooth.archive.archive import Archive, Field
+from resmooth.archive.catalogue import Admit
+from resmooth.assess.choice import CANDIDATES, Choice, choose, doubts
+from resmooth.assess.misfit import Misfits, Scorer, open_with_evidence, require_matches
+from resmooth.assess.scan import scan
+from resmooth.description.evidence import Evidence
+from resmooth.description.quantities import HOUR
+from resmooth.engine.inputs import BlockInputs, Inputs
+from resmooth.engine.layout import Tuning
+from resmooth.errors import InputError, issue_warnings
+from resmooth.job import DECAY_KINDS, GAIN_OPTIONS, SOURCE_KEYS, Job
+from resmooth.kernels.portable import add
+from resmooth.progress import Progress, silent
+from resmooth.smoothing import results
+from resmooth.smoothing.sweep import start_sweep
+
+Find = Literal["gamma", "tau"]
+_LEAST_GAIN = 1e-6
+"""Stands in for 0 where it must be written as a tau."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuned:
+    """The result of `resmooth.tune`. `to_dict` gives what `resmooth tune --json` prints."""
+
+    job: Job
+    """The job that was given, with the decay that was found."""
+    found: Find
+    variables: dict[str, dict[str, Any]]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"job": self.job.to_dict()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a job file that `resmooth smooth` runs as it stands, from any folder."""
+        folder = os.path.dirname(os.path.realpath(path))
+
+        def from_there(name: str) -> str:
+            stays = storage.is_url(name) or os.path.isabs(storage.local(name))
+            return name if stays else os.path.relpath(name, folder)
+
+        data = self.job.with_input_paths(from_there).to_dict()
+        data["output"] = from_there(self.job.output) if self.job.output else "smoothed"
+        for key in SOURCE_KEYS:
+            if (
+                key in data
+                and isinstance(data[key]["path"], str)
+                and set(data[key]) <= {"path", "names"}
+            ):
+                data[key] = "#".join(
+                    filter(None, [data[key]["path"], ",".join(data[key].get("names", ()))])
+                )
+        text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+        os.makedirs(folder, exist_ok=True)
+        storage.write(os.path.realpath(path), text.encode(), folder)
+
+
+def tune(
+    job: Job, evidence: Evidence, *, find: Find | None = None, progress: Progress | None = None
+) -> Tuned:
+    """Find gamma or tau for each variable and level, trying all candidates in one pass.
+
+    The job's own decay is ignored, so `Job.parse(options, need_decay=False)` will do. `find`
+    defaults to gamma, or to tau where cycles are uneven. The evidence must not have been
+    assimilated, or the answer is a decay near zero.
+    """
+    tuned = find_decay(job, evidence, find, progress or silent)
+    issue_warnings(tuned.warnings)
+    return tuned
+
+
+def find_decay(
+    job: Job,
+    evidence: Evidence,
+    find: Find | None,
+    progress: Progress,
+    admit: Admit | None = None,
+    tuning: Tuning = Tuning(),  # noqa: B008
+) -> Tuned:
+    if not (evidence.reference or evidence.observations):
+        raise InputError(
+            "tune", "there is nothing to tune against", "Give --reference or --observations"
+        )
+    dropped = {
+        "gain",
+        "overwrite",
+        "resume",
+        *DECAY_KINDS,
+        *(key for keys in GAIN_OPTIONS.values() for key in keys),
+    }
+    options = {key: value for key, value in job.to_dict().items() if key not in dropped}
+    plain = Job.parse(options | {"uncertainty": False}, need_decay=False)
+    archive, scorers = open_with_evidence(plain, evidence, len(CANDIDATES), {}, progress, admit)
+    timeline = archive.timeline
+    if not timeline.cadence:
+        raise InputError(
+            job.analysis.label, "one cycle has no decay to find", "Give a longer period"
+        )
+    in_cycles = timeline.ticks_to_next / timeline.cadence
+    find = find or (
+        "tau" if np.abs(in_cycles / timeline.cycles_to_next - 1).max() > 0.15 else "gamma"
+    )
+    lengths = in_cycles if find == "tau" else timeline.cycles_to_next
+
+    def make_visitor(source: BlockInputs) -> _Candidates:
+        return _Candidates(source, scorers.get(source.block.field), lengths)
+
+    carried = len(CANDIDATES) * (1 if job.lag is None else job.lag + 3) if evidence.reference else 0
+    warnings = scan(archive, make_visitor, 8 * (carried + 2), "Tuning", progress, tuning)[1]
+    variables = {}
+    decays: dict[str, Any] = {}
+    for number, field in enumerate(archive.fields):
+        if number not in scorers:
+            decays[field.name] = _written(0, find, archive)
+            warnings.append(
+                f"{field.name}: there are no data for it, so the job leaves it unsmoothed"
+            )
+            continue
+        misfits = scorers[number].result()
+        require_matches(field.name, misfits, evidence)
+        choice = choose(misfits)
+        warnings += [f"{field.name}: {doubt}" for doubt in doubts(choice, misfits)]
+        variables[field.name] = _describe(archive, field, choice, misfits, find)
+        values = [level["value"] for level in variables[field.name]["levels"]]
+        along = None if field.level_axis is None else field.dims[field.level_axis]
+        decays[field.name] = (
+            {"along": along, "values": values} if len(set(values)) > 1 else values[0]
+        )
+    return Tuned(
+        job=Job.parse(options | {find: decays}), found=find, variables=variables, warnings=warnings
+    )
+
+
+class _Candidates:
+    """Sweeps one block with every candidate side by side."""
+
+    def __init__(self, source: BlockInputs, scorer: Scorer | None, lengths: np.ndarray) -> None:
+        self.source, self.lengths = source, lengths
+        self.block = scorer.for_block(source) if scorer else None
+        size = self.block.size if self.block else 0
+        self.sweeps = [start_sweep((size,), source.job.lag) for _ in CANDIDATES]
+
+    def visit(self, steps: slice, inputs: Inputs) -> None:
+        if self.block and self.block.size and inputs.analysis is not None:
+            analysis, increments = (
+                self.block.select(inputs.analysis),
+                self.block.select(inputs.increments),
+            )
+            self.block.add(
+                steps, analysis, increments, self._estimates(steps, analysis, increments)
+            )
+
+    def _estimates(
+        self, steps: slice, analysis: np.ndarray, increments: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        job, is_cycle, bounds = (
+            self.source.job,
+            self.source.timeline.is_cycle[steps],
+            self.source.field.bounds,
+        )
+        yield analysis
+        for gain, sweep in zip(CANDIDATES[1:], self.sweeps[1:], strict=True):
+            gains = gain ** self.lengths[steps, None]
+            state = sweep.advance(increments, gains, is_cycle, None if job.iau else analysis)[0]
+            if job.iau:
+                state = add(
+                    analysis,
+                    results.iau_corrections(state, increments, gains, job.iau, job.iau_steps),
+                )[0]
+            if bounds:
+                results.clip(state, *bounds)
+            yield state
+
+    def finish(self) -> None:
+        if self.block:
+            self.block.finish()
+
+
+def _written(gain: float, find: Find, archive: Archive) -> float | str:
+    if find == "gamma":
+        return float(gain)
+    clock, ticks = (
+        archive.timeline.clock,
+        -archive.timeline.cadence / np.log(max(gain, _LEAST_GAIN)),
+    )
+    return f"{ticks / HOUR:.4g}h" if clock.has_unit else float(f"{ticks / clock.unit:.4g}")
+
+
+def _describe(
+    archive: Archive, field: Field, choice: Choice, misfits: Misfits, find: Find
+) -> dict[str, Any]:
+    axis = None if field.level_axis is None else field.read_grid().axes[field.level_axis]
+    return {
+        "filter_rmse": choice.filter_rmse,
+        "held_out_rmse": choice.held_out_rmse,
+        "observations": int(misfits.counts.sum()),
+        "skipped": {reason: count for reason, count in misfits.skipped.items() if count},
+        "levels": [
+            {
+                "level": axis.label(level) if axis else "all",
+                "value": _written(gain, find, archive),
+                "interval": [
+                    _written(end[level], find, archive) for end in (choice.low, choice.high)
+                ],
+                "observations": int(misfits.counts[level].sum()),
+                "pooled": bool(choice.pooled[level]),
+            }
+            for level, gain in enumerate(choice.gains)
+        ],
+    }

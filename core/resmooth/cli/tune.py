@@ -1,0 +1,85 @@
+import os
+import shlex
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from resmooth.cli import terminal
+from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference
+from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
+from resmooth.errors import InputError
+
+if TYPE_CHECKING:
+    from resmooth.assess.tuning import Tuned
+
+
+@takes_job_options
+def tune(
+    job_file: JobFile = None,
+    reference: Reference = None,
+    observations: Observations = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    find: Annotated[
+        str | None,
+        typer.Option(metavar="gamma|tau", help="Default: tau only if cycles are uneven."),
+    ] = None,
+    save: Annotated[
+        str, typer.Option(metavar="FILE", help="The job file to write.")
+    ] = "tuned.yaml",
+    as_json: JsonFlag = False,
+    **options: Any,
+) -> None:
+    """Find the decay for each variable and level from independent data, and write a job file.
+
+    \b
+    resmooth tune --analysis 'an/*.nc' --increments 'inc/*.nc' --observations withheld.csv
+    resmooth tune job.yaml --reference 'truth/*.nc' --find tau --save tuned.yaml
+    """
+    with terminal.reporting_errors():
+        job = make_job(job_file, options, need_decay=False)
+        if find not in (None, "gamma", "tau"):
+            raise InputError("--find", f"'{find}' is neither gamma nor tau", "Give one of those")
+        if os.path.lexists(save) and not options["overwrite"]:
+            raise InputError(
+                save, "it already exists", "Give --overwrite to replace it, or another --save"
+            )
+        from resmooth.assess.tuning import find_decay
+        from resmooth.description.evidence import Evidence
+
+        given = {
+            "reference": reference,
+            "observations": observations,
+            "date_order": date_order,
+            "decimal": decimal,
+        }
+        with terminal.showing_progress() as progress:
+            tuned = find_decay(job, Evidence.parse(given, where="command line"), find, progress)  # type: ignore[arg-type]
+        tuned.save(save)
+    terminal.warn(tuned.warnings)
+    if as_json:
+        terminal.print_json(tuned.to_dict())
+    else:
+        _print(tuned)
+        print(f"Wrote {save}. To smooth:\n  resmooth smooth {shlex.quote(save)}")
+
+
+def _print(tuned: "Tuned") -> None:
+    for name, one in tuned.variables.items():
+        before, after = one["filter_rmse"], one["held_out_rmse"]
+        score = (
+            f", and {after:.4g} smoothed on held-out data ({after / before - 1:+.1%})"
+            if after and before
+            else ""
+        )
+        print(f"{name}: RMSE {before:.4g} for the filter{score}")
+        print(f"  {'level':<22}{tuned.found:>9}{'90% interval':>22}{'values':>12}")
+        for level in one["levels"]:
+            interval = " to ".join(map(str, level["interval"]))
+            note = "  too few: from all levels" * level["pooled"]
+            print(
+                "  "
+                f"{level['level']:<22}{level['value']:>9}{interval:>22}{level['observations']:>12,}{note}"
+            )
+        for reason, count in one["skipped"].items():
+            print(f"  not used: {count:,} {reason}")

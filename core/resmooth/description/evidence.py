@@ -1,0 +1,37 @@
+"""Independent data to judge a smoother by."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from resmooth.description.base import Model, refusal
+from resmooth.description.source import SourceLike
+
+
+class Evidence(Model):
+    """Gridded fields or point observations that the reanalysis did not assimilate."""
+
+    reference: SourceLike | None = Field(default=None, description="Fields on the analysis's grid")
+    observations: SourceLike | None = Field(
+        default=None, description="Point observations in CSV or NetCDF; #name,name picks the values"
+    )
+    date_order: Literal["dmy", "mdy"] | None = Field(
+        default=None, description="For CSV dates such as 01/02/2020"
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="For CSV numbers such as 1,234"
+    )
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.reference and self.observations:
+            raise ValueError("give a reference or observations, not both")
+        return self
+
+    @classmethod
+    def parse(cls, data: Any, *, where: str = "evidence") -> Self:
+        """From a mapping, or an `InputError`."""
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            raise refusal(where, error) from None
