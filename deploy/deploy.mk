@@ -1,4 +1,4 @@
-.PHONY: up down pin lint-deployment test-image
+.PHONY: up down pin lint-deployment test-deployment test-image
 
 # Choices such as `make up ARCHIVE=/archive WORKERS=4` are remembered in deploy/.env.
 up:
@@ -19,6 +19,10 @@ lint-deployment: $(READY)-test
 	$(BIN)/hadolint docker/Dockerfile
 	POSTGRES_PASSWORD=unused RESMOOTH_TOKEN=unused docker-compose --file deploy/compose.yaml \
 		--profile dask config --quiet
+
+# These two are too slow for `make test`, which does not collect live_*.py.
+test-deployment: $(READY)-test
+	$(BIN)/python -m pytest tests/deploy/live_*.py
 
 test-image:
 	docker/check-image.sh

@@ -46,6 +46,7 @@ def run_server(settings: Settings, with_worker: bool, chosen_token: str) -> None
             access_log=False,  # It would record the signatures of download links.
             server_header=False,
             lifespan="off",
+            http="h11",  # It limits the size of headers.
             ws="none",
             forwarded_allow_ips=settings.trusted_proxies,
             timeout_graceful_shutdown=_DRAINING_SECONDS,

@@ -1,4 +1,4 @@
-"""100 jobs on PostgreSQL while things are killed at random: `make test-faults`.
+"""A crash of PostgreSQL, and 100 jobs while things are killed at random: `make test-faults`.
 
 Each run draws a new seed and prints it. FAULT_SEED repeats the choices, though not their timing.
 """
@@ -16,10 +16,18 @@ import psutil
 
 from helpers import oracle
 from resmooth_service.store.database import OUTAGES
-from service.rig.archives import LONG_CYCLES, read_values, right_cycles, write_cycles
+from service.rig.archives import (
+    JOB,
+    LONG_CYCLES,
+    assert_right,
+    read_values,
+    right_cycles,
+    write_cycles,
+)
 from service.rig.postgres import Postgres
 from service.rig.programs import wait_until
-from service.rig.service import Deployment
+from service.rig.service import Deployment, problem
+from service.rig.watching import child_of, start_held, wait_for_end
 
 JOBS, WORKERS, OWNERS, MOST_SECONDS = 100, 4, 4, 900
 
@@ -138,3 +146,28 @@ def test_every_job_finishes_once_and_right(tmp_path):
         assert sum(service.store.jobs.census()[0].values()) == JOBS
     print(f"{JOBS} right; {resumed} were interrupted, {reused} reused tasks; {dict(struck)}")
     assert set(struck) == set(kinds) and resumed > 0
+
+
+def test_jobs_survive_a_crash_of_the_database_and_of_the_api(data, held, short, tmp_path):
+    with (
+        contextlib.closing(Postgres()) as postgres,
+        Deployment(data, tmp_path, database_url=postgres.new_database()) as service,
+    ):
+        service.settings |= {"allow_urls": held.url, "rate_limit": 10_000}
+        worker, user = service.worker(lease="2s"), service.user()
+        service.serve("--no-worker")
+        running = start_held(service, user, held, short[0])
+        waiting = user.submit(JOB)
+        postgres.crash()
+        assert "127.0.0.1" not in problem(user.get("/jobs"), 503, "jobs are safe")["detail"]
+        assert (user.get("/health").status_code, user.get("/ready").status_code) == (200, 503)
+        wait_for_end(child_of(worker, running))  # It outlives no lease.
+        held.release()
+        postgres.start()
+        link = user.link(waiting)
+        service.api.terminate(signal.SIGKILL)
+        service.serve("--no-worker")
+        oracle.assert_close(read_values(user.download(running)), short[1])
+        assert_right(user.download(waiting))
+        assert user.get(link).status_code == 200
+        assert postgres.password not in worker.log

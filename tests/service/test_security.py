@@ -117,6 +117,7 @@ def test_no_path_in_a_job_leads_out(service, user, outside, remote, path):
         {"mask": f"{path}#temp"},
         {"gamma": f"{path}#temp"},
         {"gamma": None, "tau": {"temp": {"path": path}}},
+        {"gamma": None, "gain": "variance", "rho": {"path": path}},
     ):
         detail = problem(user.execute(JOB | change), 400)["detail"]
         assert re.search("within the data folder|out of the data folder|not under a prefix", detail)
@@ -127,7 +128,7 @@ def test_no_path_in_a_job_leads_out(service, user, outside, remote, path):
 
 def test_links_and_urls_that_stay_in_are_read(data, user, outside, remote):
     save(INCREMENTS, data / "remote.nc", format="NETCDF3_64BIT")
-    for path in ("links/inside.nc", f"{remote.url}remote.nc"):
+    for path in ("links/inside.nc", f"{remote.url}remote.nc", f"{remote.url}inc.nc"):
         assert_right(user.download(user.submit(JOB | {"increments": path})))
 
 

@@ -82,7 +82,7 @@ def test_a_job_by_keyboard_alone(page, service, user):
     look(page, "checked")
 
     press(page, "Smooth")
-    expect(page.locator("#form-error")).to_contain_text("give gamma or tau")
+    expect(page.locator("#form-error")).to_contain_text("give gamma, tau or gain")
     page.get_by_label("Decay value").press_sequentially("0.4")
     press(page, "Smooth")
     with page.expect_download(timeout=60_000) as download:

@@ -5,16 +5,15 @@ import signal
 from contextlib import closing
 from pathlib import Path
 
-import psutil
 import pytest
 
 from helpers import oracle
 from resmooth_service.store.schema import jobs
 from resmooth_service.worker.outcome import presentable
 from service.rig.archives import JOB, LONG_CYCLES, assert_right, read_values, write_cycles
-from service.rig.postgres import Postgres
 from service.rig.programs import wait_until
 from service.rig.service import Deployment, problem
+from service.rig.watching import child_of, start_held, wait_for_end
 
 
 @pytest.fixture(scope="module")
@@ -29,30 +28,6 @@ def pool(data, remote, tmp_path_factory):
 @pytest.fixture(scope="module")
 def long(data, remote):
     return remote.job("long", LONG_CYCLES), write_cycles(data / "long", LONG_CYCLES)
-
-
-def start_held(service, user, held, inputs):
-    held.hold(service.state)
-    job = user.submit(inputs)
-    held.wait_for_job()
-    return job
-
-
-def child_of(worker, job):
-    def started():
-        return [one["pid"] for one in worker.records("job started") if one["job"] == job]
-
-    return psutil.Process(wait_until(started, "the job to start")[-1])
-
-
-def wait_for_end(child):
-    def ended():
-        try:
-            return not child.is_running() or child.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
-    wait_until(ended, "the child to end")
 
 
 def test_dismissal_stops_the_child_and_frees_the_disk(service, user, held, short):
@@ -161,31 +136,6 @@ def test_limits_end_a_job(pool, held, short, limit, failure):
         assert user.wait(job, "failed")["attempts"] == 1
         wait_until(lambda: not pool.files_of(job).exists(), "the folder to go")
     problem(user.get(f"/jobs/{job}/results"), 400, failure)
-
-
-def test_jobs_survive_a_crash_of_the_database_and_of_the_api(data, held, short, tmp_path):
-    with (
-        closing(Postgres()) as postgres,
-        Deployment(data, tmp_path, database_url=postgres.new_database()) as service,
-    ):
-        service.settings |= {"allow_urls": held.url, "rate_limit": 10_000}
-        worker, user = service.worker(lease="2s"), service.user()
-        service.serve("--no-worker")
-        running = start_held(service, user, held, short[0])
-        waiting = user.submit(JOB)
-        postgres.crash()
-        assert "127.0.0.1" not in problem(user.get("/jobs"), 503, "jobs are safe")["detail"]
-        assert (user.get("/health").status_code, user.get("/ready").status_code) == (200, 503)
-        wait_for_end(child_of(worker, running))  # It outlives no lease.
-        held.release()
-        postgres.start()
-        link = user.link(waiting)
-        service.api.terminate(signal.SIGKILL)
-        service.serve("--no-worker")
-        oracle.assert_close(read_values(user.download(running)), short[1])
-        assert_right(user.download(waiting))
-        assert user.get(link).status_code == 200
-        assert postgres.password not in worker.log
 
 
 def test_messages_lose_the_servers_folders_and_keep_the_users_paths():

@@ -7,7 +7,7 @@ import { browseFor } from "./picker.js";
 import { showSummary } from "./summary.js";
 
 const form = byId("job-form");
-const ON_THE_FORM = ["version", "analysis", "increments", "forecast", "gamma", "tau", "format"];
+const ON_THE_FORM = ["version", "analysis", "increments", "forecast", "gamma", "tau", "gain", "format"];
 let submission = null;
 let edits = 0;
 

@@ -3,6 +3,7 @@
 import errno
 import json
 import logging
+import multiprocessing
 import os
 import signal
 import tempfile
@@ -72,6 +73,9 @@ def main(
     # Ctrl-C and service managers signal every process. The worker decides what becomes of us.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
+    # A library's locks then have no name, and a killed child leaves none behind in /dev/shm.
+    multiprocessing.set_start_method("fork", force=True)
+    os.nice(10)  # Requests and heartbeats on this machine come first.
     start_logging(settings.log_format)
     tether = _Tether(pipe, deadline)
     tether.require_lease()
