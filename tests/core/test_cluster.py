@@ -5,6 +5,7 @@ import signal
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 
 from helpers import oracle
@@ -81,6 +82,27 @@ def test_a_worker_killed_midway(client, output):
     execute(job(**options, output=output, scheduler=client.scheduler.address), kill, tuning)
     assert killed_at[0] < 1
     oracle.assert_close(load(output).temp, oracle.state(analysis.temp, increments.temp, 0.7))
+
+
+@pytest.mark.parametrize("gain", ["variance", "members"])
+def test_gains_from_the_archive(client, gain):
+    values = np.random.default_rng(2).uniform(1, 2, (2, 12, 10, 2, 3, 4))
+    dims = ("time", "member", "depth", "y", "x")
+    options = {"gain": gain, "remove_bias": "mean"}
+    for stage, members in zip(("analysis", "forecast"), values.cumsum(axis=1), strict=True):
+        data = xr.DataArray(members, dims=dims, name="temp")
+        options[stage] = save(data if gain == "members" else data.mean("member"), f"{stage}.nc")
+        if gain == "variance":
+            options[f"{stage}_sd"] = save(data.std("member"), f"{stage}_sd.nc")
+    run(**options, output="local.nc")
+    run(
+        Tuning(block_values=12, segment_steps=4, segment_values=1),
+        **options,
+        output="out.zarr",
+        scheduler=client.scheduler.address,
+        workers=6,
+    )
+    xr.testing.assert_allclose(load("out.zarr"), load("local.nc"), rtol=1e-12)
 
 
 def test_a_refusal_on_a_worker_reaches_the_user(client):

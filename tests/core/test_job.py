@@ -53,6 +53,7 @@ def test_files_as_saved(saved):
         (TEXT + "gamma: 0.5\n", "given twice"),
         (TEXT + "allow-gaps: true\n", "did you mean 'allow_gaps'"),
         (TEXT + "mask: {path: m.nc, name: x}\n", "mask: unknown key 'name' (did you mean 'names'"),
+        (TEXT + "mask:\n", "line 7 gives 'mask' no value"),
         (TEXT + "version: 2\n", "version"),
         (TEXT + "mask: *.nc\n", "line 7"),
         (TEXT + "mask: !!python/object/apply:os.getcwd []\n", "line 7"),

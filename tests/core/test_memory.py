@@ -76,6 +76,28 @@ def test_a_field_whose_carry_alone_would_break_the_budget(output, more, chunks):
         )
 
 
+def test_an_ensemble_keeps_the_promise_too():
+    rng = np.random.default_rng(0)
+    for name in ("an.nc", "fc.nc"):
+        save(
+            xr.DataArray(
+                rng.random((2, 10, 3, 300, 400), "f4"),
+                dims=("time", "member", "z", "y", "x"),
+                name="t",
+            ),
+            name,
+        )
+    options = {
+        "analysis": "an.nc",
+        "forecast": "fc.nc",
+        "gain": "members",
+        "patch": 1,
+        "output": "out.zarr",
+    }
+    least = int(re.search(r"needs (\d+)MB", refused("--memory", **options, memory="100MB"))[1])
+    assert smooth_and_measure(**options, memory=f"{least}MB")[0] <= least * 1e6
+
+
 def test_ten_times_the_length_takes_no_more_memory():
     peaks = []
     for count in (20, 200):

@@ -162,6 +162,7 @@ def test_faults_outside_the_period_do_not_matter():
     result = smoothed(start="2020-01-03", end="2020-01-06")
     oracle.assert_close(result.temp, oracle.state(analysis.temp[2:6], increments.temp[2:6], 0.7))
     refused("no cycle lies", "2020-01-01T00:00 to 2020-01-08", start="2021-01-01", overwrite=True)
+    refused("four-digit year", start="1/3/20", overwrite=True)
     refused("--end 01/02/2020", end="01/02/2020", overwrite=True)
 
 

@@ -97,7 +97,7 @@ def load(path, **options):
 def job(**options):
     defaults = {"analysis": "an.nc", "output": "out.nc"}
     defaults |= {} if "forecast" in options else {"increments": "inc.nc"}
-    defaults |= {} if "tau" in options else {"gamma": 0.7}
+    defaults |= {} if {"tau", "gain"} & set(options) else {"gamma": 0.7}
     return Job.parse(defaults | options)
 
 

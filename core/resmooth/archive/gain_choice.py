@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from resmooth.archive import members as ensembles
 from resmooth.archive.grids import Grid, wraps_round
 from resmooth.archive.members import Members
@@ -9,10 +11,11 @@ from resmooth.archive.sources import Files, Sources
 from resmooth.errors import InputError
 from resmooth.job import Job
 from resmooth.smoothing.members import Regression
+from resmooth.smoothing.variance_gain import estimate_rho
 
 USUAL_RADIUS = 4
-_FEWEST_MEMBERS = 3
-_TRUSTED_MEMBERS = 10
+FEWEST_MEMBERS = 3
+_TRUSTED_MEMBERS, _TRUSTED_CYCLES, _TRUSTED_PAIRS = 10, 50, 3000
 TUNE_INSTEAD = (
     "The decay cannot be found from analyses and increments alone: "
     "find it from independent data with `resmooth tune`, then give --gamma or --tau"
@@ -46,12 +49,12 @@ def find_ensemble(job: Job, sources: Sources) -> dict[str, Members]:
     for role in ("analysis", "forecast") if job.forecast else ():
         files = sources.by_role[role]
         members = ensembles.along_a_dimension(files, job.member_dim) or ensembles.in_files(files)
-        if members and members.count >= _FEWEST_MEMBERS:
+        if members and members.count >= FEWEST_MEMBERS:
             found[role] = members
         elif job.gain == "members":
             raise InputError(
                 files.source.label,
-                f"no ensemble of {_FEWEST_MEMBERS} or more members was found in the {role}",
+                f"no ensemble of {FEWEST_MEMBERS} or more members was found in the {role}",
                 "Name their dimension with --member-dim, or give files with paths such as mem001",
             )
         else:
@@ -77,6 +80,25 @@ def ensemble_warnings(members: Members) -> list[str]:
         f"{members.count} members are a small sample for a regression: check the result against "
         "independent data, and consider a smaller --patch or --damping"
     ]
+
+
+def sample_warnings(name: str, cycles: int, moments: np.ndarray) -> list[str]:
+    pairs = moments[0][moments[0] > 0]
+    warnings = []
+    if cycles < _TRUSTED_CYCLES or not pairs.size or pairs.min() < _TRUSTED_PAIRS:
+        fewest = int(pairs.min()) if pairs.size else 0
+        warnings.append(
+            f"{name}: rho was estimated from {cycles} cycles and as few as {fewest:,} values a "
+            "level, a "
+            f"sample too small to trust ({_TRUSTED_CYCLES} and {_TRUSTED_PAIRS:,} are advised); "
+            "it can do harm"
+        )
+    if not estimate_rho(moments).any():
+        warnings.append(
+            f"{name}: rho was estimated as zero, so nothing changed; biased observations can "
+            "cause that"
+        )
+    return warnings
 
 
 def regression_for(

@@ -1,5 +1,7 @@
 """The part of an archive that --start and --end select."""
 
+import re
+
 import numpy as np
 
 from resmooth.archive.clock import parse_date, tick_of
@@ -46,6 +48,8 @@ def _span(
                 readings.append(
                     (tick_of(clock.calendar, int(text)), tick_of(clock.calendar, int(text) + 1) - 1)
                 )
+            elif re.match(r"\d\d?[-/.]\d+[-/.]", text):
+                why = "a date starts with its four-digit year"
             elif number is None or text.isdigit():
                 readings.append(parse_date(text, clock.calendar))
             else:

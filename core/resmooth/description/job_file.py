@@ -19,6 +19,9 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         _unique([(key.value, None) for key, _ in node.value if isinstance(key, yaml.ScalarNode)])
+        for key, value in node.value:
+            if value.tag.endswith(":null") and not value.value:  # `mask:` must not mean no mask.
+                raise ValueError(f"line {key.start_mark.line + 1} gives '{key.value}' no value")
         return super().construct_mapping(node, deep)
 
 
@@ -136,8 +139,11 @@ def _explain(error: Exception, text: str) -> tuple[str, str]:
     remedy = "Correct that line"
     if "\t" in line:
         remedy = "Indent with spaces, not tabs"
-    elif any(character in line for character in _LOOKALIKES):
-        remedy = "Retype its quotes and spaces as plain ones"
+    elif lookalike := re.search(f"[{_LOOKALIKES}]", text):
+        at = text.count("\n", 0, lookalike.start()) + 1
+        remedy = f"Retype the quotes and spaces of line {at} as plain ones"
+    elif re.search(r"(?m)^\s*(//|```)", text):
+        remedy = "Remove lines that start with // or ```; a comment starts with #"
     elif re.search(r"[:-]\s+[*\[]", line):
         remedy = "Put a glob that starts with * or [ in single quotes"
     elif "\\" in line:

@@ -9,6 +9,7 @@ from resmooth import storage
 from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.catalogue import Admit, store_stamp
+from resmooth.archive.gain_choice import sample_warnings
 from resmooth.engine import disk, graph
 from resmooth.engine.findings import judge
 from resmooth.engine.layout import Layout, Tuning
@@ -16,7 +17,6 @@ from resmooth.engine.plan import Plan
 from resmooth.engine.planner import Planner, Resources
 from resmooth.engine.receipt import Receipt
 from resmooth.engine.summary import Summary, VariableSummary
-from resmooth.engine.survey import sample_warnings
 from resmooth.engine.tally import Tally
 from resmooth.engine.tasks import Work, load_arrays
 from resmooth.errors import InputError, issue_warnings

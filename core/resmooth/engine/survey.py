@@ -13,8 +13,6 @@ from resmooth.engine.tally import Tally
 from resmooth.smoothing.bias import BiasFit
 from resmooth.smoothing.variance_gain import MOMENTS, MemorySums, estimate_rho
 
-_TRUSTED_CYCLES, _TRUSTED_PAIRS = 50, 3000
-
 
 class BlockSurvey:
     def __init__(self, archive: Archive, block: Block, reader: Reader) -> None:
@@ -54,22 +52,3 @@ def rho_on_grid(field: Field, moments: np.ndarray) -> np.ndarray | None:
         return None
     shape = [-1 if axis == field.level_axis else 1 for axis in range(len(field.shape))]
     return estimate_rho(moments).reshape(1, *shape)
-
-
-def sample_warnings(name: str, cycles: int, moments: np.ndarray) -> list[str]:
-    pairs = moments[0][moments[0] > 0]
-    warnings = []
-    if cycles < _TRUSTED_CYCLES or not pairs.size or pairs.min() < _TRUSTED_PAIRS:
-        fewest = int(pairs.min()) if pairs.size else 0
-        warnings.append(
-            f"{name}: rho was estimated from {cycles} cycles and as few as {fewest:,} values a "
-            "level, a "
-            f"sample too small to trust ({_TRUSTED_CYCLES} and {_TRUSTED_PAIRS:,} are advised); "
-            "it can do harm"
-        )
-    if not estimate_rho(moments).any():
-        warnings.append(
-            f"{name}: rho was estimated as zero, so nothing changed; biased observations can "
-            "cause that"
-        )
-    return warnings

@@ -6,15 +6,25 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from resmooth.description.decay import Kind
 from resmooth.description.per_variable import Bounds, each
 from resmooth.description.source import Source
 from resmooth.errors import InputError, listing
-from resmooth.job import Job
-from resmooth.labelled.field import Options, smooth_field
+from resmooth.job import DECAY_KINDS, GAIN_OPTIONS, Job
+from resmooth.labelled.ensemble import member_dim, smooth_ensemble
+from resmooth.labelled.field import smooth_field
 from resmooth.labelled.frame import find_time_dim
 
 Labelled = xr.DataArray | xr.Dataset
+_OPTIONS = {
+    *("gamma", "tau", "gain", "lag", "bounds", "variance_floor", "iau", "iau_steps", "uncertainty"),
+    *(
+        "write_increment",
+        "allow_gaps",
+        "allow_extremes",
+        *GAIN_OPTIONS["variance"],
+        *GAIN_OPTIONS["members"],
+    ),
+}
 
 
 def smooth(
@@ -24,6 +34,7 @@ def smooth(
     forecast: Labelled | None = None,
     gamma: Any = None,
     tau: Any = None,
+    gain: Literal["variance", "members", "auto"] | None = None,
     lag: int | None = None,
     analysis_variance: Labelled | None = None,
     forecast_variance: Labelled | None = None,
@@ -31,14 +42,8 @@ def smooth(
     forecast_sd: Labelled | None = None,
     variance_increments: Labelled | None = None,
     mask: Labelled | None = None,
-    variance_floor: float | Mapping[str, float] | None = None,
-    bounds: tuple[float | None, float | None] | Mapping[str, Any] | None = None,
-    iau: Literal["mean", "end"] | None = None,
-    iau_steps: int | None = None,
-    write_increment: bool = False,
-    allow_gaps: bool = False,
-    allow_extremes: bool = False,
     dim: str | None = None,
+    **options: Any,
 ) -> Any:
     """Add later increments, decayed, to earlier analyses (Dong et al. 2023).
 
@@ -48,13 +53,16 @@ def smooth(
         SI_t = g_t (SI_{t+1} + I_{t+1})                S_t  = A_t + SI_t
         V_t  = g_t^2 (V_{t+1} + Pf_{t+1} - Pa_{t+1})   Ps_t = Pa_t - V_t
 
-    where g_t is `gamma`, or exp(-(time_{t+1} - time_t) / `tau`). Either may be one value, a list
-    or `Profile` over levels, a DataArray, or a mapping of those by variable. The other options
-    are those of `Job`; `dim` names the time dimension where it is not evident.
+    where g_t is `gamma`, or exp(-(time_{t+1} - time_t) / `tau`), or comes from the variances or
+    members with `gain`. A decay may be one value, a list or `Profile` over levels, a DataArray, or
+    a mapping of those by variable. `dim` names the time dimension where it is not evident.
 
-    A DataArray gives a DataArray. With a Dataset, uncertainty or `write_increment`, the result is
-    a Dataset of `<name>`, `<name>_sd` and `<name>_smoother_increment`. It is lazy if an input is,
-    and then refusals and warnings about values come when it is computed.
+    `options` are these keys of `Job`: bounds, variance_floor, iau, iau_steps, uncertainty,
+    write_increment, allow_gaps, allow_extremes, and those of the gains.
+
+    A DataArray gives a DataArray. With a Dataset or several results it is a Dataset of `<name>`,
+    `<name>_sd` and so on. It is lazy if an input is, and then refusals and warnings about values
+    come when it is computed; only estimating rho reads the inputs at once.
 
     Dong, Bannister, Chen, Fowler and Haines (2023), doi:10.5194/gmd-16-4233-2023.
     """
@@ -78,56 +86,25 @@ def smooth(
                 "Pass a DataArray or Dataset; `resmooth.run` takes paths",
             )
     names = _names(given, dim)
-    kind: Kind = "gamma" if tau is None else "tau"
-    decay = gamma if tau is None else tau
-    fields = {
-        key: value
-        for key, value in (
-            decay.items() if isinstance(decay, Mapping) else dict.fromkeys(names, decay).items()
-        )
-        if isinstance(value, xr.DataArray)
-    }
-
-    # The options are checked by the model that every other front end uses.
-    stated = dict.fromkeys(fields, 1 if kind == "tau" else 0)
-    job = Job.parse(
-        dict.fromkeys(given, "in memory")
-        | {
-            "gamma": gamma,
-            "tau": tau,
-            "lag": lag,
-            "iau": iau,
-            "iau_steps": iau_steps,
-            "variance_floor": variance_floor,
-        }
-        | ({kind: {**decay, **stated} if isinstance(decay, Mapping) else stated} if fields else {})
-        | {
-            "bounds": bounds
-            if bounds is None or isinstance(bounds, Mapping)
-            else dict.fromkeys(names, bounds)
-        },
-        where="resmooth.smooth",
-    )
-    decays: dict[str, Any] = each(kind, getattr(job, kind), names) | fields
+    stated = {"gamma": gamma, "tau": tau, "gain": gain, "lag": lag, **options}
+    job, decays = _checked_options(stated, list(given), names)
     limits: dict[str, Bounds] = each("bounds", job.bounds, names)
     floors: dict[str, float] = each("variance_floor", job.variance_floor, names)
-    options = Options(
-        kind, dim, job.lag, job.iau, job.iau_steps, write_increment, allow_gaps, allow_extremes
-    )
-
     smoothed = {}
     for name in names:
-        if isinstance(decays.get(name), Source | None):
+        arrays, rest = _arrays(given, name), (limits.get(name), floors.get(name), job, dim)
+        if members := _members(name, arrays, job):
+            products = smooth_ensemble(name, arrays, members, *rest)
+        elif isinstance(decays.get(name), Source) or not (name in decays or gain):
             raise InputError(
-                kind,
-                f"there is no value, profile or DataArray for '{name}'",
+                name,
+                "it has no decay value, profile or DataArray",
                 "Give one; only `resmooth.run` opens files",
             )
-        arrays = _arrays(given, name)
-        for product, array in smooth_field(
-            name, arrays, decays[name], limits.get(name), floors.get(name), options
-        ).items():
-            smoothed[name if product == "state" else f"{name}_{product}"] = array
+        else:
+            products = smooth_field(name, arrays, decays.get(name), *rest)
+        for kind, array in products.items():
+            smoothed[name if kind == "state" else f"{name}_{kind}"] = array
     if isinstance(analysis, xr.DataArray):
         return smoothed[names[0]] if len(smoothed) == 1 else xr.Dataset(smoothed)
     bounds_names = {
@@ -139,6 +116,44 @@ def smooth(
         if name in bounds_names or "grid_mapping_name" in one.attrs
     }
     return xr.Dataset({**smoothed, **kept}, attrs=analysis.attrs)
+
+
+def _checked_options(
+    options: dict[str, Any], roles: list[str], names: list[str]
+) -> tuple[Job, dict[str, Any]]:
+    """Checked by the model that every other front end uses; also each variable's decay."""
+    if stray := [key for key in options if key in Job.model_fields and key not in _OPTIONS]:
+        raise InputError(
+            "resmooth.smooth", f"it takes no `{stray[0]}`", "Use `resmooth.run` for that"
+        )
+    fields: dict[str, xr.DataArray] = {}
+    for key in DECAY_KINDS:
+        decay = options.get(key)
+        settings = decay if isinstance(decay, Mapping) else dict.fromkeys(names, decay)
+        if own := {name: one for name, one in settings.items() if isinstance(one, xr.DataArray)}:
+            fields |= own
+            options[key] = {
+                **settings,
+                **dict.fromkeys(own, 0.5),
+            }  # A stand-in that every kind allows.
+    if isinstance(options.get("bounds"), tuple | list):
+        options["bounds"] = dict.fromkeys(names, options["bounds"])
+    job = Job.parse(dict.fromkeys(roles, "in memory") | options, where="resmooth.smooth")
+    key = job.decay_key or "gamma"
+    return job, each(key, getattr(job, key), names) | fields
+
+
+def _members(name: str, arrays: dict[str, xr.DataArray], job: Job) -> str | None:
+    """The members' dimension, if the gain is to use them."""
+    usable = (
+        job.gain in ("members", "auto") and "forecast" in arrays and job.lag is None and not job.iau
+    )
+    found = member_dim(arrays["analysis"], job.member_dim) if usable else None
+    if not found and (job.gain == "members" or job.write_members):
+        raise InputError(
+            name, "no dimension of three or more members was found", "Name it with `member_dim`"
+        )
+    return found
 
 
 def _names(given: dict[str, Labelled], dim: str | None) -> list[str]:

@@ -3,11 +3,14 @@
 import itertools
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from resmooth.smoothing.sweep import LaggedSweep, Sweep, start_sweep
+
+Chunks = tuple[tuple[int, ...], ...] | None
 
 
 def is_lazy(array: Any) -> bool:
@@ -23,7 +26,7 @@ def each_block(function: Callable[..., Any], *arrays: Any, dtype: Any) -> Any:
     )
 
 
-def chunked_like(array: Any, chunks: tuple[tuple[int, ...], ...] | None) -> Any:
+def chunked_like(array: Any, chunks: Chunks) -> Any:
     """Axes of length 1 stay as they are, to be broadcast within each block."""
     if chunks is None:
         return array
@@ -35,35 +38,43 @@ def chunked_like(array: Any, chunks: tuple[tuple[int, ...], ...] | None) -> Any:
     return array.rechunk(own) if is_lazy(array) else dask.array.from_array(array, own)
 
 
-def corrections(increments: Any, gains: Any, lag: int | None) -> Any:
-    """SI. On dask each chunk starts from the carry of the next one in time, so none is merged."""
-    if not is_lazy(increments):
-        return _advance(None, increments, gains, lag)[1]
+def backwards(advance: Callable[..., tuple[Any, np.ndarray]], *arrays: Any) -> Any:
+    """`advance(state, *blocks)` gives the next state and a float64 block like the first array's.
+
+    On dask each chunk starts from the state of the next one in time, so none is merged.
+    """
+    first = arrays[0]
+    if not is_lazy(first):
+        return advance(None, *arrays)[1]
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 
-    name = f"resmooth-{dask.base.tokenize(increments, gains, lag)}"
+    name = f"resmooth-{dask.base.tokenize(advance, *arrays)}"
     layer: dict[Any, Any] = {}
-    for place in itertools.product(*map(range, increments.numblocks[1:])):
-        carry = None
-        for when in reversed(range(increments.numblocks[0])):
+    for place in itertools.product(*map(range, first.numblocks[1:])):
+        state = None
+        for when in reversed(range(first.numblocks[0])):
             index = (when, *place)
-            own_gains = (
-                gains.name,
-                *(min(i, count - 1) for i, count in zip(index, gains.numblocks, strict=True)),
-            )
+            blocks = [
+                (one.name, *np.minimum(index, np.subtract(one.numblocks, 1)).tolist())
+                for one in arrays
+            ]
             both = (f"{name}-sweep", *index)
-            layer[both] = (_advance, carry, (increments.name, *index), own_gains, lag)
+            layer[both] = (advance, state, *blocks)
             layer[name, *index] = (operator.getitem, both, 1)
             if when:
-                carry = (f"{name}-carry", *index)
-                layer[carry] = (operator.getitem, both, 0)
-    graph = HighLevelGraph.from_collections(name, layer, [increments, gains])
-    return dask.array.Array(graph, name, increments.chunks, meta=np.empty((0,) * increments.ndim))
+                state = (f"{name}-carry", *index)
+                layer[state] = (operator.getitem, both, 0)
+    graph = HighLevelGraph.from_collections(name, layer, arrays)
+    return dask.array.Array(graph, name, first.chunks, meta=np.empty((0,) * first.ndim))
+
+
+def corrections(increments: Any, gains: Any, lag: int | None) -> Any:
+    return backwards(partial(_advance, lag), increments, gains)
 
 
 def _advance(
-    later: Sweep | LaggedSweep | None, increments: np.ndarray, gains: np.ndarray, lag: int | None
+    lag: int | None, later: Sweep | LaggedSweep | None, increments: np.ndarray, gains: np.ndarray
 ) -> tuple[Sweep | LaggedSweep, np.ndarray]:
     # dask may run a task again, so the incoming state is never changed.
     sweep = later.fork() if later else start_sweep(increments.shape[1:], lag)

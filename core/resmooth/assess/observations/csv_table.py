@@ -6,6 +6,7 @@ import io
 import json
 import re
 import unicodedata
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class CsvTable(Table):
         ]:
             raise InputError(label, f"the column '{twice[0]}' occurs twice", "Rename or remove one")
         self.units = {name: units for name, units in names if name}
-        if rows and not any(re.fullmatch(r"[-+.,\d: /T]+Z?", cell) for cell in rows[0]):
+        if rows and not any(re.fullmatch(r"[-+.]?\d[-+.,\d: /T]*Z?", cell) for cell in rows[0]):
             stated = zip(names, rows.pop(0), strict=False)  # A row of units, as ERDDAP writes.
             self.units |= {
                 name: units.strip("()[]") for (name, _), units in stated if name and units
@@ -90,33 +91,34 @@ def _decode(raw: bytes) -> str:
 
 def _split(text: str, label: str) -> tuple[str, list[str], list[int], list[list[str]]]:
     """The separator, the header, and each row of data with its line number."""
-    lines = text.split("\n")
+    lines, candidates = text.split("\n"), []
     for number, line in enumerate(lines[:_LINES_BEFORE_THE_HEADER]):
         for separator in _SEPARATORS:
-            header = [
-                cell.strip()
-                for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            ]
+            header = next(_rows([line], separator), [])
             names = [plain_name(cell)[0] for cell in header if cell]
-            if len(names) < 2 or not any(means(name, "time") for name in names):
-                continue
-            body = io.StringIO("\n".join(lines[number + 1 :]))
-            reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
-            numbered = [
-                (number + 1 + reader.line_num, [cell.strip() for cell in row]) for row in reader
-            ]
-            kept = [
-                (at, row)
-                for at, row in numbered
-                if any(row) and not row[0].startswith("#") and row != header
-            ]
-            # A title may mention time too, but no data follows it in as many columns.
-            widths = [sum(map(bool, row)) for _, row in kept[:3]]
-            is_title = kept and any(means(plain_name(cell)[0], "time") for cell in kept[0][1])
-            if kept and max(widths) > 1 and not is_title:
-                return separator, header, [at for at, _ in kept], [row for _, row in kept]
+            if len(names) > 1 and any(means(name, "time") for name in names):
+                below = next(
+                    (row for row in _rows(lines[number + 1 :][:9], separator) if any(row)), []
+                )
+                known = sum(any(means(name, role) for name in names) for role in "xyz")
+                # A title may mention time too, but it has fewer known names and no table below.
+                candidates.append(((len(below) == len(header), known), number, separator, header))
+    if candidates:
+        _, number, separator, header = max(candidates, key=lambda candidate: candidate[0])
+        reader = csv.reader(
+            io.StringIO("\n".join(lines[number + 1 :])), delimiter=separator, skipinitialspace=True
+        )
+        numbered = ((number + 1 + reader.line_num, list(map(str.strip, row))) for row in reader)
+        rows = {at: row for at, row in numbered if any(row) and row[0][:1] != "#" and row != header}
+        if rows:
+            return separator, header, list(rows), list(rows.values())
     raise InputError(
         label,
         "no header with a time column, and rows of data below it, was found",
         "Head the columns time, lat, lon, depth and value",
     )
+
+
+def _rows(lines: list[str], separator: str) -> Iterator[list[str]]:
+    for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
+        yield [cell.strip() for cell in row]
