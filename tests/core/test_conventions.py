@@ -335,6 +335,20 @@ def test_socas_thickness_is_refused_by_name():
     )
 
 
+def test_merra2s_three_hourly_states():
+    merra2()
+    states = np.repeat(A, 2, axis=0)
+    write(
+        "asm.nc4",
+        "time lev lat lon",
+        {"T": (states, {"units": "K"})},
+        {"time": days(16, "2020-01-31", "3h")},
+    )
+    later = oracle.correction(I, 0.7)
+    expected = states + np.stack([later, later / 0.7**0.5], axis=1).reshape(states.shape)
+    oracle.assert_close(smoothed(analysis="asm.nc4", increments="*tavg3*")["T"], expected)
+
+
 def test_a_missing_tendency_record():
     merra2()
     path = next(Path().glob("*400.tavg*"))

@@ -125,10 +125,14 @@ def test_sources_that_are_not_there_or_not_archives():
         Path(name).write_bytes(content)
     os.symlink("gone.nc", "link.nc")
     os.mkfifo("pipe.nc")
+    for version in (2, 3):
+        save(pair()[0], f"{version}.zarr", zarr_format=version)
     for source, phrase in {
         "an/*.nc": "matches no file",
         "nothing.nc": "no such file",
         "empty": "holds no NetCDF",
+        "2.zarr/temp": "2.zarr#temp",
+        "3.zarr/temp": "3.zarr#temp",
         "text.nc": "neither NetCDF nor Zarr",
         "zero.nc": "empty",
         "cds.nc": "zip",

@@ -20,6 +20,7 @@ from helpers.archives import (
     load,
     needs_real_data,
     pair,
+    refused,
     run,
     save,
     save_pair,
@@ -88,8 +89,9 @@ def test_the_figures_are_those_of_the_written_output(monkeypatch):
 def test_the_page_is_self_contained_and_text_stays_text():
     name = "t<b>$\\x$"
     save_pair(*(data.rename(temp=name) for data in pair(6, ())))
-    run(output="out.zarr")
-    done = in_process("report", "out.zarr", "--html", "pages/r.html", "--json")
+    refused("backslash", output="out.zarr")
+    run()
+    done = in_process("report", "out.nc", "--html", "pages/r.html", "--json")
     assert done.exit_code == 0 and name in json.loads(done.stdout)["variables"]
     page = Path("pages/r.html").read_text()
     assert "<b>" not in page and "<script" not in page and "href" not in page

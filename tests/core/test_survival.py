@@ -161,6 +161,24 @@ def test_resuming_redoes_only_what_is_unfinished_or_lost(output, lag, two_pass):
     assert resume() < done
 
 
+def test_an_input_that_is_out_of_reach_for_a_while_costs_no_work():
+    analysis, increments = pair(12)
+    options = {
+        "analysis": save_series(analysis, "an"),
+        "increments": save(increments, "inc.nc"),
+        "output": "out",
+    }
+
+    def unmount(stage, done, total):
+        if stage == "Smoothing" and not os.path.exists("away"):
+            os.rename("an/q0.nc", "away")
+
+    with pytest.raises(InputError, match="cannot be opened"):
+        execute(job(**options, workers=1), unmount, FINE)
+    os.rename("away", "an/q0.nc")
+    assert run(**options, resume=True).tasks_reused
+
+
 def test_a_changed_job_or_input_cannot_be_resumed():
     analysis, increments = pair(12)
     save_pair(analysis, increments)

@@ -60,7 +60,7 @@ gfs:
     - {attribute: analysis_time}
 
 mom6:
-  recognise_variables: [ave_ssh, ptemp_inc, sal_inc]
+  recognise_variables: [ave_ssh, ptemp_inc, sal_inc, zaxis_1, Layer]
   recognise_files: ["ocn.*.an.*", "ocn.*.incr.*", "*.ocninc.nc", "*.ocnana.nc", "*.ocn.incr.nc", mom6_increment.nc]
   pairs:
     Temp: [temp, thetao]

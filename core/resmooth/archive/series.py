@@ -198,14 +198,19 @@ def build_series(
 ) -> Series:
     search = _Search(entries, name, fixed, source, calendar)
     try:
-        # A convention's way of spelling dates as numbers does not overrule CF units.
+        # A convention's paths and ways of spelling dates as numbers yield to CF units.
         dated = {
             one.name for one in file_times.dated_variables(entries[0], entries[0].variables[name])
         }
         usable = [spec for spec in preferred if not (spec.format and spec.variable in dated)]
-        specs = [source.time] if source.time else usable
-        finders = [finder for spec in specs for finder in search.stated(spec)]
-        finders += [] if source.time else search.usual()
+        last = [spec for spec in usable if spec.path is True and dated]
+        first = [source.time] if source.time else [spec for spec in usable if spec not in last]
+        finders = [finder for spec in first for finder in search.stated(spec)]
+        if not source.time:
+            finders += [
+                *search.usual(),
+                *(finder for spec in last for finder in search.stated(spec)),
+            ]
     except ValueError as error:
         raise InputError(source.label, str(error), "Correct the `time` key") from None
     failures: dict[str, str] = {}

@@ -236,7 +236,8 @@ class Aligner:
     def _check_sparse(self, series: Series, step: int) -> None:
         """Increments that are rarer than the analyses must still be regular, from end to end."""
         outputs, slack = self.analysis.ticks, self.rounding + step // 1000
-        edges = np.r_[outputs[0] - step // 2 - slack, series.ticks, outputs[-1] + step // 2 + slack]
+        # An increment is not due at the first analysis, where it would have no effect.
+        edges = np.r_[outputs[0] - step // 2 + slack, series.ticks, outputs[-1] + step // 2 + slack]
         lengths = np.diff(edges)
         faults = lengths >= HOLE * step
         faults[1:-1] |= lengths[1:-1] < 0.75 * step

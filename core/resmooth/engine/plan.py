@@ -73,6 +73,10 @@ class Plan:
         return range(stop, int(np.searchsorted(self.edges, self.edges[stop] + later[-1], "right")))
 
     @cached_property
+    def _whole(self) -> dict[str, Blueprint]:
+        return {}
+
+    @cached_property
     def slots(self) -> NDArray[np.int32]:
         """For each field and step: the target, and the position along its time."""
         slots = np.full(
@@ -96,7 +100,13 @@ class Plan:
         return chunks
 
     def blueprint(self, target: int, provenance: Provenance) -> Blueprint:
-        return self.drawer.draw(self.targets[target], self.chunks, provenance)
+        if self.form == "folder":
+            return self.drawer.draw(self.targets[target], self.chunks, provenance)
+        if provenance.run_id not in self._whole:  # It gathers times from every file, so only once.
+            self._whole[provenance.run_id] = self.drawer.draw(
+                self.targets[0], self.chunks, provenance
+            )
+        return self._whole[provenance.run_id]
 
     def write_tasks(self) -> list[tuple[int, tuple[int, ...]]]:
         """Each as a segment and its tiles, latest first."""

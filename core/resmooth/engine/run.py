@@ -86,6 +86,7 @@ class _Attempt:
             raise self._taken()
         archive = open_archive(job, self.progress, admit)
         destination.refuse_overlap(archive)
+        destination.refuse_unstorable_names(archive)
         client, resources = resources_for(job, stack)
         planner = Planner(archive, destination.form, resources, self.tuning)
 
@@ -126,8 +127,11 @@ class _Attempt:
             if archive.needs_survey:
                 found += _note_estimates(archive, workspace, tallies)
             _require_unchanged_stores(archive)
-        except InputError:
-            staging.clear()  # The inputs must change, and then this work cannot be resumed.
+        except InputError as error:
+            # An input that was out of reach may come back as it was. Any other must change, and
+            # then this work cannot be resumed.
+            if not isinstance(error.__cause__, FileNotFoundError | PermissionError):
+                staging.clear()
             raise
         before_publishing()
         if plan.form == "zarr":

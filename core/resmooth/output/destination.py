@@ -63,6 +63,12 @@ class Destination:
                     _ELSEWHERE,
                 )
 
+    def refuse_unstorable_names(self, archive: Archive) -> None:
+        for field in archive.fields:
+            if self.form == "zarr" and "\\" in field.name:
+                cause = f"Zarr takes the backslash in '{field.name}' for a folder"
+                raise InputError(self.label, cause, "Write NetCDF")
+
     def is_taken(self) -> bool:
         if storage.is_url(self.path):
             return is_zarr(self.path)

@@ -155,6 +155,7 @@ class Staging:
         with contextlib.suppress(OSError, Superseded):
             workspace.require_current()
             storage.remove(f"{workspace.root}/attempt")
+            storage.remove(workspace.drafts)
 
     def publish(self, workspace: Workspace) -> None:
         workspace.require_current()

@@ -13,7 +13,7 @@ from resmooth import storage
 from resmooth.archive.formats.container import Container
 from resmooth.errors import InputError
 
-ZARR_MARKERS = ("zarr.json", ".zgroup")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _PASSING_FAULTS = {errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC, errno.ESTALE}
 _OTHER_FORMATS = {
     b"PK": ("this is a zip archive", "Unzip it and give the files inside"),

@@ -30,8 +30,20 @@ _V3_COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": num
 class ZarrStore(Container):
     def __init__(self, path: str, label: str) -> None:
         super().__init__(path, label)
-        # Consolidated metadata goes stale when a store is appended to without renewing it.
-        self.group = zarr.open_group(path, mode="r", use_consolidated=False)
+        try:
+            # Consolidated metadata goes stale when a store is appended to without renewing it.
+            self.group = zarr.open_group(path, mode="r", use_consolidated=False)
+        except (
+            zarr.errors.ContainsArrayError,
+            zarr.errors.NodeTypeValidationError,
+            zarr.errors.GroupNotFoundError,
+        ):
+            store, _, name = label.rpartition("/")
+            raise InputError(
+                label,
+                "this is a bare Zarr array, with no times",
+                f"Give its store, as in '{store}#{name}'",
+            ) from None
 
     def header(self) -> Header:
         with warnings.catch_warnings(action="ignore"):  # about stray files and unstable types
