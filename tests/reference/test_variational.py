@@ -77,10 +77,13 @@ def test_nonlinear_minimum_is_scipys(solver):
     assert_close(found, least_squares(residuals, system.mean, ftol=1e-14, xtol=1e-14).x, 1e-5)
 
 
-def test_quasi_static_minimisation_escapes_secondary_minima():
+@pytest.mark.parametrize("extension", [1, 2])
+def test_quasi_static_minimisation_escapes_secondary_minima(extension):
     system = lorenz63(8, steps=25, runs=30)
     plain, gradual = (
-        ref.four_d_var(system, window=8, minimiser=ref.Minimiser(quasi_static=flag))
+        ref.four_d_var(
+            system, window=8, minimiser=ref.Minimiser(quasi_static=flag, extension=extension)
+        )
         for flag in (False, True)
     )
     assert (

@@ -79,7 +79,7 @@ def _print_table(experiment: str, rows: list["Measurement"]) -> None:
     for one in rows:
         published = "-" if one.published is None else f"{one.published:.3g}"
         reproduced = {True: "yes", False: "no", None: "-"}[one.reproduced]
-        band = f"{one.band[0]:.3g} to {one.band[1]:.3g} [{reasons.index(one.reason) + 1}]"
+        band = f"{one.band[0]:.4g} to {one.band[1]:.4g} [{reasons.index(one.reason) + 1}]"
         figures = f"{one.measured:>9.3g}  {published:>9}  {reproduced:<10}  {band}"
         print(f"{'  ' + one.quantity:<{width}}  {figures}{'' if one.passed else '  OUTSIDE'}")
     for number, reason in enumerate(reasons, 1):

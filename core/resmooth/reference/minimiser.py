@@ -146,26 +146,28 @@ class Minimiser:
 
     The `direct` solver builds G with the tangent linear model; `adjoint` uses conjugate gradients
     (Courtier et al. 1994). The step is halved while J rises. A run stops after `outer_loops`, or
-    once J falls by less than `tolerance`. `quasi_static` lengthens the window one observation time
-    after another, each time starting from the last minimum (Pires et al. 1996).
+    once J falls by less than `tolerance`. `quasi_static` lengthens the window by `extension`
+    observation times at once, each time starting from the last minimum (Pires et al. 1996).
     """
 
     outer_loops: int = 5
     solver: Literal["direct", "adjoint"] = "direct"
     quasi_static: bool = False
+    extension: int = 1
     tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
         whole("outer_loops", self.outer_loops, 1)
+        whole("extension", self.extension, 1)
         one_of("solver", self.solver, "direct", "adjoint")
         within("tolerance", self.tolerance, 0)
 
     def minimise(self, window: Window) -> tuple[Array, list[Array]]:
         """The best control vector found, and its trajectory."""
         c = window.origin()
-        for end in window.times[:-1] if self.quasi_static else ():
-            if window.system.observation(end):
-                c, _ = self._descend(replace(window, end=end), c)
+        observed = [k for k in window.times[:-1] if window.system.observation(k)]
+        for end in observed[self.extension - 1 :: self.extension] if self.quasi_static else ():
+            c, _ = self._descend(replace(window, end=end), c)
         return self._descend(window, c)
 
     def _descend(self, window: Window, c: Array) -> tuple[Array, list[Array]]:

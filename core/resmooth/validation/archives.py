@@ -9,7 +9,7 @@ from resmooth import reference as ref
 from resmooth.description.decay import Profile
 from resmooth.reference.linear_algebra import Array
 from resmooth.validation.figures import Panel
-from resmooth.validation.measurement import Band
+from resmooth.validation.measurement import NONE_LOST, Band
 from resmooth.validation.production import smooth_archive
 from resmooth.validation.trial import Trial
 from resmooth.validation.twins import SUBSYSTEMS, coloured_lorenz96, fully_observed
@@ -29,22 +29,29 @@ def run(trial: Trial) -> None:
     step = trial.size(quick=0.15, default=0.05)
     gammas = np.r_[np.arange(0, 0.901, step).round(2), 0.95]
     rng = trial.rng("systems")
+    coloured = coloured_lorenz96(cycles, runs, rng)
+    # A filter that ignores the correlation needs a larger R, or it blows up.
+    doubted = [
+        one and ref.Observation(one.network.with_noise(4.0), one.values)
+        for one in coloured.observations
+    ]
     # The symmetric root, because the Cholesky one loses runs and an archive must be whole.
     seik = partial(
         ref.seik,
-        coloured_lorenz96(cycles, runs, rng),
-        20,
-        rng,
+        members=20,
+        rng=rng,
         update="transform",
         inflation=1.2**2,
         localisation=ref.Localisation.ring(40, 4, taper="box"),
         keep_members=False,
     )
     lorenz96 = fully_observed(ref.Lorenz96(), 1.0, 2 * cycles, runs, rng)
-    coupled = fully_observed(ref.CoupledModel(steps=8), 2.0, 2 * cycles, runs, rng)
+    coupled = fully_observed(
+        ref.CoupledModel(steps=8), 2.0, 2 * cycles, trial.size(quick=60, default=runs), rng
+    )
     makers: dict[str, Callable[[], ref.Result]] = {
-        "coloured noise, SEIKCol": partial(seik, coloured=True),
-        "coloured noise, SEIK": seik,
+        "coloured noise, SEIKCol": partial(seik, coloured, coloured=True),
+        "coloured noise, SEIK with 4R": partial(seik, coloured.replace(observations=doubted)),
         "4D-Var": partial(
             ref.four_d_var,
             lorenz96,
@@ -58,7 +65,7 @@ def run(trial: Trial) -> None:
     for name in trial.steps("smoothing", list(makers)):
         result = makers[name]()
         if result.blown_up.any():
-            trial.report(f"{name}: runs that blew up", result.blown_up.sum(), Band(0, 0, "none"))
+            trial.report(f"{name}: runs that blew up", result.blown_up.sum(), NONE_LOST)
         else:
             parts = SUBSYSTEMS if result.system is coupled else {"": slice(None)}
             curves |= _score(trial, name, result, parts, gammas)

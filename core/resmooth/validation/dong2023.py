@@ -5,7 +5,7 @@ import numpy as np
 from resmooth import reference as ref
 from resmooth.reference.linear_algebra import Array
 from resmooth.validation.figures import Panel
-from resmooth.validation.measurement import Band
+from resmooth.validation.measurement import NONE_LOST, Band
 from resmooth.validation.production import smooth_archive
 from resmooth.validation.trial import Trial
 
@@ -54,7 +54,7 @@ def run(trial: Trial) -> None:
             filtered = full.needs("filtered", "dong2023", "")
             modified = ref.modified_ensemble_smoother(filtered, GAMMA, lag=LAG)
         if filtered.blown_up.any():
-            trial.report(f"{kind}: runs that blew up", filtered.blown_up.sum(), Band(0, 0, "none"))
+            trial.report(f"{kind}: runs that blew up", filtered.blown_up.sum(), NONE_LOST)
             continue
         archive = ref.write_archive(filtered, trial.scratch / f"{kind}.nc")
         mean, variance = smooth_archive(archive, gamma=GAMMA)

@@ -25,7 +25,7 @@ def save_figure(path: Path, panels: Sequence[Panel], columns: int) -> None:
     from matplotlib.figure import Figure
 
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(7 + 3.5 * columns, 0.5 + 2.8 * rows), layout="constrained")
+    figure = Figure(figsize=(8 + 4 * columns, 0.5 + 2.8 * rows), layout="constrained")
     for place, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, place)
         for style, lines in (("-", panel.lines), ("--", panel.dashed)):
@@ -33,5 +33,5 @@ def save_figure(path: Path, panels: Sequence[Panel], columns: int) -> None:
                 axes.plot(panel.x, y, style, color=f"C{colour}", label=label, linewidth=1)
         axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
         axes.set_yscale("log" if panel.log else "linear")
-        axes.legend(fontsize="small", ncols=2 if panel.dashed else 1)
+        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(path, dpi=110)

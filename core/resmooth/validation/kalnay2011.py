@@ -8,7 +8,7 @@ import numpy as np
 from resmooth import reference as ref
 from resmooth.reference.linear_algebra import Array
 from resmooth.validation.figures import Panel
-from resmooth.validation.kalnay2011_coupled import coupled_methods, flux_control
+from resmooth.validation.kalnay2011_coupled import coupled_filter, coupled_methods, flux_control
 from resmooth.validation.measurement import Band
 from resmooth.validation.trial import Trial
 from resmooth.validation.twins import analysis_error, fully_observed, on_attractor
@@ -29,16 +29,24 @@ FAULTY_SITE = 10
 
 def run(trial: Trial) -> None:
     """Outer loops, observation impact, parameter estimation and coupled assimilation."""
-    for part in (_lorenz63_table, _faulty_observation, _parameters, coupled_methods, flux_control):
-        part(trial)
+    _lorenz63_table(trial)
+    _faulty_observation(trial)
+    _parameters(trial)
+    coupled_filter(trial)
+    coupled_methods(trial)
+    flux_control(trial)
 
 
 def _lorenz63_table(trial: Trial) -> None:
     runs, cycles, discarded = trial.size(
         quick=(40, 24, 9), default=(24, 660, 60), published=(10, 2100, 100)
     )
+    # Short cycles need more of them to settle, which matters only in a quick run.
+    more = {8: trial.size(quick=36, default=0), 25: 0}
     systems = {
-        steps: fully_observed(ref.Lorenz63(steps=steps), 2.0, cycles, runs, trial.rng(f"{steps}"))
+        steps: fully_observed(
+            ref.Lorenz63(steps=steps), 2.0, cycles + more[steps], runs, trial.rng(f"{steps}")
+        )
         for steps in (8, 25)
     }
     methods: dict[str, Callable[..., ref.Result]] = {
@@ -54,7 +62,7 @@ def _lorenz63_table(trial: Trial) -> None:
         else:
             result = methods[name](systems[steps], 3, trial.rng(label), inflation=setting)
         band = trial.around([published, prototype], 0.12, "the paper or a separate prototype")
-        errors = analysis_error(result, discarded)
+        errors = analysis_error(result, discarded + more[steps])
         trial.report_runs(f"{label}: RMSE", errors, band, median=True, published=published)
 
 

@@ -23,6 +23,19 @@ _BETTER = Band(0, 1, "the paper finds that 4D-Var prefers long windows")
 _COMPARABLE = Band(0.5, 2, "the paper finds them alike; the band allows for an untuned B")
 
 
+def coupled_filter(trial: Trial) -> None:
+    """Many runs, as the tropics' score scatters by a fifth from one to the next."""
+    if trial.length == "quick":  # Too short for the slow ocean to forget its first guess.
+        return
+    rng = trial.rng("coupled filter")
+    system = fully_observed(ref.CoupledModel(steps=BLOCK), VARIANCE, 2100, 60, rng)
+    result = ref.etkf(system, 10, rng, inflation=1.05, keep_members=False)
+    for part, figure in PROTOTYPE_ETKF.items():
+        band = trial.around([figure], 0.2, "a separate prototype, which had three runs")
+        errors = analysis_error(result, 100, SUBSYSTEMS[part])
+        trial.report_runs(f"coupled ETKF: RMSE, {part}", errors, band)
+
+
 def coupled_methods(trial: Trial) -> None:
     runs, cycles, discarded = trial.size(
         quick=(12, 30, 10), default=(10, 600, 100), published=(10, 2100, 100)
@@ -49,12 +62,6 @@ def coupled_methods(trial: Trial) -> None:
         result = methods[name]()
         errors = analysis_error(result, discarded)
         scores.append(trial.report_runs(f"coupled, {name}: RMSE", errors, _USEFUL, median=True))
-        # A quick run ends before the slow ocean has forgotten its first guess.
-        has_settled = name.startswith("ETKF") and trial.length != "quick"
-        for part, figure in PROTOTYPE_ETKF.items() if has_settled else ():
-            band = trial.around([figure], 0.2, "a separate prototype, which had three runs")
-            errors = analysis_error(result, discarded, SUBSYSTEMS[part])
-            trial.report_runs(f"coupled, {name}: RMSE, {part}", errors, band, median=True)
     etkf, _, _, etkf_long, var_short, var_long = scores
     for quantity, ratio, band, holds in (
         ("ETKF, long / short window", etkf_long / etkf, _WORSE, etkf_long > etkf),
@@ -81,8 +88,12 @@ def flux_control(trial: Trial) -> None:
         mean=np.c_[ocean[0] + rng.standard_normal((runs, 3)), fluxes[0]],
         covariance=1.0,
     )
+    # Minimised all at once, half of the long ocean-only runs end in secondary minima.
+    minimiser = ref.Minimiser(quasi_static=True, extension=10, outer_loops=3, tolerance=0.1)
     for window in trial.steps("flux control", list(PROTOTYPE_OCEAN)):
-        assimilate = partial(ref.flux_control, system, window=window, first_guess=fluxes + error)
+        assimilate = partial(
+            ref.flux_control, system, window=window, first_guess=fluxes + error, minimiser=minimiser
+        )
         alone = assimilate(background_covariance=4.0, flux_covariance=0.0)
         controlled = assimilate(background_covariance=1.0, flux_covariance=9.0)
         label, scores = f"{BLOCK * window}-step window", []

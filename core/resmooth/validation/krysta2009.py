@@ -1,5 +1,6 @@
 """Krysta et al. (2009): the reduced-order hybrid against static 4D-Var, on a double gyre."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,67 +19,73 @@ WINDOW, YEAR, OBSERVATION_SD = 3, 36, 5.0
 _HELPS = Band(0, 1, "assimilation must beat the free run")
 _OPEN = Band(-200, 100, "nothing is expected, as the set-up differs: only a breakdown fails")
 _SHARE = Band(0, 1, "nothing is expected, as the set-up differs: any share is possible")
+_GROWTH = Band(0.1, 10, _OPEN.reason)
+
+
+RECENT, STALE, BEST = "EOFs of the last 200 days", "EOFs a year old", "EOFs of the long run"
 
 
 class Size(NamedTuple):
     cells: int
     steps_a_day: int
-    spin_up_years: int
-    reference_years: int
+    years: int
+    """Of spin-up, and again of the long run."""
     rank: int
     windows: int
+    bases: tuple[str, ...] = (RECENT, STALE, BEST)
 
 
 def run(trial: Trial) -> None:
     """The hybrid of 4D-Var and the SEEK smoother against static 4D-Var, on shallow water."""
-    size = trial.size(
-        quick=Size(10, 3, 1, 1, 10, 2),
-        default=Size(40, 9, 4, 4, 40, 12),
-        published=Size(80, 24, 5, 5, 100, 48),
+    # Minutes allow the paper's rank on a coarse grid, or a low rank on one with more eddies.
+    sizes = trial.size(
+        quick=[Size(10, 3, 1, 10, 2)],
+        default=[Size(20, 4, 4, 100, 12), Size(40, 9, 4, 30, 12, (RECENT,))],
+        published=[Size(80, 24, 5, 100, 48)],
     )
+    trial.draw("errors", [panel for size in sizes for panel in _compare(trial, size)])
+
+
+def _compare(trial: Trial, size: Size) -> Iterator[Panel]:
     model, every_second_day = (
         ref.ShallowWater(size.cells, steps=days * size.steps_a_day, dt=86400 / size.steps_a_day)
         for days in (10, 2)
     )
-    state = model.rest()
-    for _ in trial.steps("spinning up", range(size.spin_up_years)):
+    state, grid = model.rest(), f"{2000 // size.cells} km"
+    for _ in trial.steps(f"{grid}, spinning up", range(size.years)):
         state = model.trajectory(state, YEAR)[-1]
     sample = every_second_day.trajectory(state, 100)
-    long_run = model.trajectory(sample[-1], size.reference_years * YEAR)
+    long_run = model.trajectory(sample[-1], size.years * YEAR)
     # In these units the squared norm is the energy.
     scale = np.where(model.rest() > 0, 1, np.sqrt(GRAVITY / DEPTH))
-    recent, best = (ref.eof_basis(one, size.rank, scale=scale) for one in (sample, long_run))
-    bases = {
-        "EOFs of the last 200 days": (recent, long_run[0]),
-        "EOFs a year old": (recent, long_run[YEAR]),
-        "EOFs of the long run": (best, long_run[0]),
-    }
     network = ref.Network(np.arange(model.size)[model.parts["h"]], OBSERVATION_SD**2)
-    panels = []
-    for name in trial.steps("assimilating", list(bases)):
-        (basis, start), networks = bases[name], [network] * (WINDOW * size.windows)
+    for origin in trial.steps(f"{grid}, assimilating", size.bases):
+        name = f"{grid}, {size.rank} {origin}"
+        basis = ref.eof_basis(long_run if origin == BEST else sample, size.rank, scale=scale)
         system = ref.twin_experiment(
-            model, networks, trial.rng(name), mean=sample.mean(axis=0), covariance=0, start=start
+            model,
+            [network] * (WINDOW * size.windows),
+            trial.rng(origin),
+            mean=sample.mean(axis=0),
+            covariance=0,
+            start=long_run[YEAR if origin == STALE else 0],
         )
         results = _assimilate(system, basis)
-        is_published_case = name == next(iter(bases))
-        _report_errors(trial, name, results, model, is_published_case, basis is best)
-        if is_published_case and not results["hybrid"].blown_up:
-            for when, rows, published in (
-                ("first", basis, 0.24),
-                ("last", results["hybrid"].details["basis"], 0.46),
-            ):
-                quality = ref.basis_quality(rows, long_run, scale=scale)
-                trial.report(
-                    f"{name}: quality of the {when} basis", quality, _SHARE, published=published
-                )
-        ends = results["hybrid"].window_ends
+        _report_errors(trial, name, results, model, origin)
+        hybrid = results["hybrid"]
+        if origin == RECENT and not hybrid.blown_up:
+            first, last = (
+                ref.basis_quality(rows, long_run, scale=scale)
+                for rows in (basis, hybrid.details["basis"])
+            )
+            trial.report(f"{name}: first basis's quality", first, _SHARE, published=0.24)
+            # The paper's point is that quality grows, which the last value alone would not show.
+            trial.report(f"{name}: quality, last / first", last / first, _GROWTH, published=1.92)
         lines = {
-            method: np.sqrt((model.thickness(one.errors[ends]) ** 2).mean(axis=(1, 2)))
+            method: np.sqrt((model.thickness(one.errors[::WINDOW]) ** 2).mean(axis=(1, 2)))
             for method, one in results.items()
         }
-        panels.append(Panel(name, "day", "RMS error of h (m)", 10 * ends, lines))
-    trial.draw("errors", panels)
+        yield Panel(name, "day", "RMS error of h (m)", 10 * hybrid.window_ends, lines)
 
 
 def _assimilate(system: ref.System, basis: Array) -> dict[str, ref.Result]:
@@ -98,8 +105,7 @@ def _report_errors(
     name: str,
     results: dict[str, ref.Result],
     model: ref.ShallowWater,
-    is_published_case: bool,
-    should_lose: bool,
+    origin: str,
 ) -> None:
     """Scored at the ends of the second half of the windows."""
     half, h = results["hybrid"].system.cycles // 2, model.parts["h"]
@@ -113,6 +119,6 @@ def _report_errors(
             f"{name}: hybrid's gain on static in {field}, %",
             gain,
             _OPEN,
-            published=published if is_published_case else None,
-            finding_holds=bool(gain < 0) if should_lose else None,
+            published=published if origin == RECENT else None,
+            finding_holds=bool(gain < 0) if origin == BEST else None,
         )

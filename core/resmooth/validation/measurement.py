@@ -14,6 +14,9 @@ class Band(NamedTuple):
     reason: str
 
 
+NONE_LOST = Band(0, 0, "an archive with a run that blew up cannot be smoothed")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Measurement:
     """`passed` says whether the code behaves; `reproduced` whether the literature was matched."""

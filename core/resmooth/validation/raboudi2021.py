@@ -8,7 +8,7 @@ from resmooth.validation.measurement import Band
 from resmooth.validation.trial import Trial
 from resmooth.validation.twins import analysis_error, coloured_lorenz96
 
-MEMBERS, SPIN_UP = 20, 20
+MEMBERS = 20
 FILTERS = (  # Coloured, one step ahead, inflation of anomalies, box radius, published RMSE.
     (False, False, 1.2, 3, 2.07),
     (False, True, 1.2, 4, 1.89),
@@ -22,8 +22,10 @@ _NARROWER = Band(0, 1, "the paper finds that modelling the correlation mends the
 
 def run(trial: Trial) -> None:
     """Four SEIK filters under time-correlated observation noise, on Lorenz-96."""
-    runs, cycles = trial.size(quick=(3, 100), default=(10, 900), published=(10, 1825))
-    system = coloured_lorenz96(SPIN_UP + cycles, runs, trial.rng("twin"))
+    runs, cycles = trial.size(quick=(4, 70), default=(10, 900), published=(10, 1825))
+    # The paper's 20 days leave a transient, which would dominate a quick run.
+    spin_up = trial.size(quick=70, default=20)
+    system = coloured_lorenz96(spin_up + cycles, runs, trial.rng("twin"))
     assert system.truth is not None
     histograms, excess = {}, {}
     for coloured, ahead, inflation, radius, published in trial.steps("filters", FILTERS):
@@ -36,7 +38,7 @@ def run(trial: Trial) -> None:
             inflation=inflation**2,
             localisation=ref.Localisation.ring(40, radius, taper="box"),
         )
-        name, summary = result.method, ref.over_runs(analysis_error(result, SPIN_UP))
+        name, summary = result.method, ref.over_runs(analysis_error(result, spin_up))
         trial.report(
             f"{name}: RMSE, over the {runs - summary.lost} of {runs} runs that did not blow up",
             summary.mean_of_survivors,
@@ -45,7 +47,7 @@ def run(trial: Trial) -> None:
         )
         enough = Band(0, runs - 2, "a mean needs two runs; a separate prototype lost up to half")
         trial.report(f"{name}: runs that blew up", summary.lost, enough)
-        kept = np.s_[SPIN_UP + 1 :, ~result.blown_up]
+        kept = np.s_[spin_up + 1 :, ~result.blown_up]
         members, truth = result.needs("members", "raboudi2021", "")[kept], system.truth[kept]
         excess[name] = ref.rcv(members, truth).std() if members.size else np.nan
         counts = ref.rank_histogram(members, truth, trial.rng("ties"))
