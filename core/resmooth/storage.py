@@ -58,6 +58,13 @@ def is_folder(path: str) -> bool:
     return bool(filesystem(path).isdir(path)) if is_url(path) else os.path.isdir(path)
 
 
+def names_in(folder: str) -> list[str]:
+    if not is_url(folder):
+        return os.listdir(folder)
+    listed = filesystem(folder).ls(folder, detail=False)
+    return [name.rstrip("/").rpartition("/")[2] for name in listed]
+
+
 def stamp(path: str) -> Stamp:
     return _remote_stamp(filesystem(path).info(path)) if is_url(path) else _stamp(os.stat(path))
 

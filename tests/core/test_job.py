@@ -106,6 +106,7 @@ def test_sizes():
         {"tau": "0d"},
         {"tau": "3m"},
         {"tau": "P1M"},
+        {"tau": "1e" * 49 + "!"},  # would take a backtracking parser hours
         {"forecast": "f.nc", "increments": "i.nc"},
         {"analysis_sd": "a.nc"},
         {"analysis_sd": "a.nc", "analysis_variance": "a.nc"},

@@ -1,5 +1,6 @@
 """Bad values, damaged files, unsafe outputs and limits."""
 
+import json
 import os
 import shutil
 from pathlib import Path
@@ -144,6 +145,17 @@ def test_sources_that_are_not_there_or_not_archives():
         refused(source.split("#")[0], phrase, analysis=source)
     save(pair()[1].rename(temp="other"), "inc.nc")
     refused("inc.nc", "other", "temp", "#name")
+
+
+@pytest.mark.parametrize(
+    "codecs", [{"compressor": {"id": "pickle"}}, {"filters": [{"id": "pickle"}]}]
+)
+def test_a_pickled_array_is_never_decoded(codecs):
+    analysis, increments = pair()
+    save(analysis, "an.nc")
+    metadata = Path(save(increments, "inc.zarr", zarr_format=2), "time/.zarray")
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | codecs))
+    refused("inc.zarr", "'time' is pickled", increments="inc.zarr")
 
 
 def test_outputs_that_overlap_inputs():

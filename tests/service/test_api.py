@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+import yaml
 from openapi_schema_validator import OAS30Validator
 from openapi_spec_validator import OpenAPIV30SpecValidator
 from prometheus_client.parser import text_string_to_metric_families
@@ -143,6 +144,25 @@ def test_inspect_says_what_the_command_says(service, user, monkeypatch):
     found = user.summary(user.submit({"analysis": "an/*.nc", "increments": "inc.nc"}, "inspect"))
     assert found | {"plan": None} == expected | {"plan": None}
     assert found["plan"]["output"] == "smoothed.nc"
+
+
+def test_tune_and_report_against_a_reference(service, user):
+    smoothed = user.download(user.submit(JOB | {"gamma": 0.4}))
+    (service.data / "truth.nc").write_bytes(smoothed.getvalue())
+    inputs = JOB | {"reference": "truth.nc"}
+    tuning, report = user.submit(inputs, "tune"), user.submit(inputs | {"gamma": 0.4}, "report")
+    tuned = yaml.safe_load(user.download(tuning))
+    assert tuned["gamma"] == {"temp": 0.4} and tuned["analysis"] == JOB["analysis"]
+    assert user.summary(report)["variables"]["temp"]["scores"][0]["smoothed_rmse"] == 0
+    page = user.download(report).read().decode()
+    assert "RMSE against" in page and str(service.state) not in page + str(user.summary(report))
+    assert [
+        path.name for path in service.files_of(report).rglob("*") if "smoothed" in path.name
+    ] == []
+    assert user.execute(JOB | {"observations": "../elsewhere.csv"}, "tune").status_code in (
+        400,
+        403,
+    )
 
 
 def test_validate_runs_an_experiment_by_name(user):

@@ -91,6 +91,12 @@ def test_a_job_by_keyboard_alone(page, service, user):
     page.get_by_text("Details").press("Enter")
     expect(page.locator("#jobs")).to_contain_text("gamma 0.4")
     look(page, "done")
+    press(page, "Make a report")
+    expect(page.get_by_role("button", name="Download report.html")).to_be_visible(timeout=60_000)
+    with page.expect_download() as download:
+        press(page, "Download report.html")
+    assert "Smoothed with gamma 0.4" in download.value.path().read_text()
+    look(page, "report")
 
     page.reload()
     press(page, "Sign out")

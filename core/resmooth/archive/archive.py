@@ -102,9 +102,3 @@ class Archive:
         """Whether every point of every variable is regressed on all others."""
         ensemble = self.fields[0].ensemble
         return ensemble is not None and ensemble.regression.radius is None
-
-
-def open_archive(*arguments: Any, **options: Any) -> Archive:
-    from resmooth.archive import assembly
-
-    return assembly.open_archive(*arguments, **options)

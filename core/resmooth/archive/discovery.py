@@ -96,11 +96,7 @@ def _local_matches(pattern: str) -> Iterator[str]:
 
 def _in_folder(folder: str) -> Iterator[str]:
     """The NetCDF files and Zarr stores in a folder or, if it has none, in those below it."""
-    if storage.is_url(folder):
-        listed = storage.filesystem(folder).ls(folder, detail=False)
-        names = [name.rstrip("/").rpartition("/")[2] for name in listed]
-    else:
-        names = os.listdir(folder)
+    names = storage.names_in(folder)
     paths = {name: f"{folder}/{name}" for name in names if not name.startswith(".")}
     own = [
         path for name, path in paths.items() if NETCDF_NAME.match(name) or name.endswith(".zarr")

@@ -46,6 +46,11 @@ class Tuned:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a job file that `resmooth smooth` runs as it stands, from any folder."""
         folder = os.path.dirname(os.path.realpath(path))
+        os.makedirs(folder, exist_ok=True)
+        storage.write(os.path.realpath(path), self.job_file(folder).encode(), folder)
+
+    def job_file(self, folder: str) -> str:
+        """The job as YAML, with its relative paths starting from `folder`."""
 
         def from_there(name: str) -> str:
             stays = storage.is_url(name) or os.path.isabs(storage.local(name))
@@ -62,9 +67,7 @@ class Tuned:
                 data[key] = "#".join(
                     filter(None, [data[key]["path"], ",".join(data[key].get("names", ()))])
                 )
-        text = yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        os.makedirs(folder, exist_ok=True)
-        storage.write(os.path.realpath(path), text.encode(), folder)
+        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
 
 
 def tune(
@@ -101,7 +104,8 @@ def find_decay(
         *(key for keys in GAIN_OPTIONS.values() for key in keys),
     }
     options = {key: value for key, value in job.to_dict().items() if key not in dropped}
-    plain = Job.parse(options | {"uncertainty": False}, need_decay=False)
+    unset = {key: Job.model_fields[key].default for key in dropped}
+    plain = job.model_copy(update=unset | {"uncertainty": False})
     archive, scorers = open_with_evidence(plain, evidence, len(CANDIDATES), {}, progress, admit)
     timeline = archive.timeline
     if not timeline.cadence:

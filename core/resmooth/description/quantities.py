@@ -44,7 +44,7 @@ def microseconds(text: str) -> float:
     sign, body = re.findall(r"^([-+]?)\s*(.*)", text.strip().lower(), re.DOTALL)[0]
     if (iso := _ISO.fullmatch(body)) and any(iso.groups()):
         terms = list(zip(iso.groups("0"), ("w", "d", "h", "min", "s"), strict=True))
-    elif len(body) < 100 and re.fullmatch(rf"(?:{_NUMBER}\s*[a-z]+\s*)+", body):
+    elif len(body) < 100 and re.fullmatch(rf"(?:{_NUMBER}\s*[a-z]+\s*)++", body):
         terms = re.findall(rf"({_NUMBER})\s*([a-z]+)", body)
     else:
         terms = []

@@ -1,5 +1,6 @@
 """The processes `smooth` and `inspect`."""
 
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field
@@ -11,7 +12,7 @@ from resmooth.job import Job
 from resmooth_service.processes.process import Process, Product, Task
 
 _NAMES = {"netcdf": "smoothed.nc", "zarr": "smoothed.zarr", "folder": "smoothed"}
-_SOURCES = {"analysis": "analysis#thetao", "increments": "increments#thetao"}
+SOURCES = {"analysis": "analysis#thetao", "increments": "increments#thetao"}
 
 
 class OutputOptions(Model):
@@ -21,15 +22,18 @@ class OutputOptions(Model):
     )
 
 
-def _with_output(task: Task) -> Job:
-    output = task.folder / _NAMES[task.options.format]
+def _output(task: Task) -> Path:
+    return task.folder / _NAMES[task.options.format]
+
+
+def _with_output(task: Task, output: Path) -> Job:
     return task.job.model_copy(update={"output": str(output), "resume": True})
 
 
-def _smooth(task: Task) -> Product:
+def smooth_into(task: Task, output: Path) -> Product:
     from resmooth.engine.run import execute
 
-    job, output = _with_output(task), task.folder / _NAMES[task.options.format]
+    job = _with_output(task, output)
     staged = list(task.folder.glob(".*.partial"))
 
     def attempt() -> Product:
@@ -50,18 +54,19 @@ def _smooth(task: Task) -> Product:
 
 
 def _inspect(task: Task) -> Product:
-    from resmooth.archive.archive import open_archive
+    from resmooth.archive.assembly import open_archive
     from resmooth.engine.inspection import describe
 
-    return Product(describe(open_archive(_with_output(task), task.progress, task.admit)).to_dict())
+    job = _with_output(task, _output(task))
+    return Product(describe(open_archive(job, task.progress, task.admit)).to_dict())
 
 
 SMOOTH = Process(
     id="smooth",
     title="Smooth a reanalysis",
     description="Smooths stored analyses with their own increments, as `resmooth smooth` does.",
-    run=_smooth,
-    example=_SOURCES | {"gamma": 0.6},
+    run=lambda task: smooth_into(task, _output(task)),
+    example=SOURCES | {"gamma": 0.6},
     options=OutputOptions,
     files={"asset": "The smoothed reanalysis"},
 )
@@ -70,7 +75,7 @@ INSPECT = Process(
     title="Check a job",
     description="Reports what `smooth` would read and do. It needs no decay, and writes nothing.",
     run=_inspect,
-    example=_SOURCES,
+    example=SOURCES,
     need_decay=False,
     options=OutputOptions,
     quick=True,

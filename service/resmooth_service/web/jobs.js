@@ -118,7 +118,7 @@ class Card {
     this.title.textContent = inWords(job.processID) + (subject ? `: ${[subject].flat()[0]}` : "");
     this.warnings.replaceChildren(showSummary({ warnings }));
     const hadFocus = this.actions.contains(document.activeElement);
-    this.actions.replaceChildren(...this.downloads(results), ...this.dismissal(job));
+    this.actions.replaceChildren(...this.downloads(results), ...this.report(job, inputs), ...this.dismissal(job));
     if (hadFocus) (this.actions.firstChild ?? this.title).focus();
     const log = metadata.log.map(([time, text]) => element("li", {}, `${new Date(time).toLocaleTimeString()} ${text}`));
     this.body.replaceChildren(
@@ -142,6 +142,17 @@ class Card {
       const label = `Download ${file.title} (${describeBytes(file["file:size"])})`;
       return Object.assign(button(() => this.attempt(download), label), { className: "primary" });
     });
+  }
+
+  // The report is a job of its own, with the same inputs, and appears above this one.
+  report(job, { format, ...inputs }) {
+    if (job.processID !== "smooth" || job.status !== "successful") return [];
+    const ask = async () => {
+      const headers = { "Idempotency-Key": `report-${job.jobID}-${Math.floor(Date.now() / 10000)}` };
+      await call("processes/report/execution", { method: "POST", body: { inputs }, headers });
+      await refreshJobs();
+    };
+    return [button(() => this.attempt(ask), "Make a report")];
   }
 
   dismissal(job) {

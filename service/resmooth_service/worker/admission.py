@@ -1,14 +1,12 @@
 """The last look at an input before the core opens it: where it is, and where it points."""
 
 import gzip
-import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import h5py
 
@@ -32,8 +30,6 @@ def admit(confinement: Confinement, path: str) -> None:
         is_file = os.path.isfile(path)
     if is_file:
         _require_self_contained(path, label)
-    else:
-        _refuse_pickles(path, label)
 
 
 def _require_self_contained(path: str, label: str) -> None:
@@ -85,25 +81,3 @@ def _references(file: h5py.File) -> Iterator[str]:
             layout = stored.get_create_plist()
             if layout.get_external_count() or layout.get_layout() == h5py.h5d.VIRTUAL:
                 yield f"'{shown}' keeps its values in other files"
-
-
-def _refuse_pickles(store: str, label: str) -> None:
-    """Decoding a pickled Zarr 2 chunk runs whatever code its author chose."""
-    with reading(label):
-        if storage.is_url(store):
-            files = storage.filesystem(store)
-            arrays = [files.unstrip_protocol(one) for one in files.glob(f"{store}/*/.zarray")]
-        else:
-            arrays = [str(one) for one in Path(store).glob("*/.zarray")]
-    for array in arrays:
-        try:
-            metadata: Any = json.loads(storage.read(array) or "{}")
-            codecs = [metadata.get("compressor"), *(metadata.get("filters") or ())]
-        except (ValueError, AttributeError, TypeError):
-            continue  # The core says what is wrong with it.
-        if any(isinstance(codec, dict) and codec.get("id") == "pickle" for codec in codecs):
-            raise InputError(
-                label,
-                f"the array '{array.split('/')[-2]}' is pickled, which the service does not read",
-                "Write the store without it",
-            )

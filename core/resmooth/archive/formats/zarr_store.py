@@ -2,6 +2,7 @@
 
 import base64
 import functools
+import json
 import math
 import struct
 import warnings
@@ -45,7 +46,18 @@ class ZarrStore(Container):
                 f"Give its store, as in '{store}#{name}'",
             ) from None
 
+    def _refuse_pickles(self) -> None:
+        """Decoding a pickled Zarr 2 chunk would run whatever code its author chose."""
+        for name in storage.names_in(self.path):
+            metadata = json.loads(storage.read(f"{self.path}/{name}/.zarray") or "{}")
+            codecs = [metadata.get("compressor"), *(metadata.get("filters") or ())]
+            if any(codec and codec.get("id") == "pickle" for codec in codecs):
+                cause = f"the array '{name}' is pickled, which resmooth does not read"
+                raise InputError(self.label, cause, "Write the store without it")
+
     def header(self) -> Header:
+        if self.group.metadata.zarr_format == 2:
+            self._refuse_pickles()
         with warnings.catch_warnings(action="ignore"):  # about stray files and unstable types
             arrays = dict(sorted(self.group.arrays()))
         variables = {name: self._variable(name, array) for name, array in arrays.items()}
