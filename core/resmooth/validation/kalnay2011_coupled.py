@@ -50,9 +50,9 @@ def coupled_methods(trial: Trial) -> None:
         "ETKF, 8-step window": partial(ref.etkf, **ensemble),
         "quasi outer loop, 8-step window": partial(ref.quasi_outer_loop, **ensemble),
         "LETKF by subsystem, 8-step window": partial(ref.letkf, localisation=apart, **ensemble),
-        # As much inflation in each window as the short windows add up to.
+        # Tuned on other runs: with less inflation it keeps losing the truth.
         "4D-ETKF, 80-step window": partial(
-            ref.letkf_4d, system, 10, rng, window=long, inflation=1.05**long
+            ref.letkf_4d, system, 10, rng, window=long, inflation=5.0
         ),
         "4D-Var, 8-step window": partial(variational, window=1),
         "4D-Var, 80-step window": partial(variational, window=long),
