@@ -52,7 +52,7 @@ def over_blocks(case: Case, folder: Path, output: Path) -> None:
         import zarr
 
         xr.open_zarr(paths[0], consolidated=False).to_zarr(
-            output, compute=False, consolidated=False
+            output, compute=False, consolidated=False, safe_chunks=False
         )
         analysis, increments, result = (zarr.open_array(path / "v0") for path in (*paths, output))
         length = max((array.shards or array.chunks)[0] for array in (analysis, increments))

@@ -76,6 +76,16 @@ def test_a_field_whose_carry_alone_would_break_the_budget(output, more, chunks):
         )
 
 
+def test_kept_chunks_do_not_pile_up_over_segments():
+    save(ramp(96, (2, 500, 600), 1), "an.zarr", encoding={"temp": {"chunks": (1, 1, 500, 600)}})
+    save(
+        ramp(96, (2, 500, 600), 0.01), "inc.zarr", encoding={"temp": {"chunks": (50, 1, 250, 300)}}
+    )
+    options = {"analysis": "an.zarr", "increments": "inc.zarr", "gamma": 0.7, "output": "out.zarr"}
+    peak, summary = smooth_and_measure(**options, memory="420MB")
+    assert summary["tasks"] > 2 and peak <= 420e6
+
+
 def test_an_ensemble_keeps_the_promise_too():
     rng = np.random.default_rng(0)
     for name in ("an.nc", "fc.nc"):

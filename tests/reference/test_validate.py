@@ -18,6 +18,7 @@ FIGURES = {
         ),
     ],
     "cosme2012": ["errors"],
+    "gains": [],
     "dapper": ["errors"],
     "raboudi2021": ["ranks"],
     "kalnay2011": ["impact", "parameters"],

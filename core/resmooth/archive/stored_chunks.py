@@ -93,6 +93,7 @@ class StoredChunks:
         self.cache = _ChunkCache(cache_bytes)
 
     def close(self) -> None:
+        self.cache.kept.clear()
         self.files.close()
 
     def read(

@@ -33,9 +33,14 @@ class BlockInputs:
         self.job, self.timeline = archive.job, archive.timeline
         self.field, self.block, self.reader = archive.fields[block.field], block, reader
         self.main = "increments" if "increments" in self.field.feeds else "forecast"
-        self.checks = ValueChecks(archive, block, self.masked)
+        self.archive = archive
         self.bias: np.ndarray | None = None
         self._constant: dict[str, np.ndarray] = {}
+
+    @property
+    def checks(self) -> ValueChecks:
+        # Not stored: that would be a reference cycle, and keep a finished tile's arrays alive.
+        return ValueChecks(self.archive, self.block, self.masked)
 
     def read(self, steps: slice, tally: Tally | None) -> Inputs:
         """Without a tally only what the carry needs is read; the owning task does the checks."""

@@ -143,7 +143,12 @@ class Planner:
         side_by_side = 1 if owns_files else len(tiles) - 1
         if side_by_side < workers:
             wanted = max(wanted, math.ceil(workers / side_by_side))
-        segments = _nearest(cuts if owns_files else np.arange(len(edges)), edges, wanted)
+        allowed = cuts if owns_files else np.arange(len(edges))
+        # A segment that starts inside a stored chunk decodes it a second time.
+        clean = allowed[self._starts_chunks(edges)[allowed]]
+        segments = _nearest(
+            clean if len(clean) > min(wanted, max(workers, 3)) else allowed, edges, wanted
+        )
         if self.form != "zarr" and len(segments) == 2 and workers == 1:
             owns_files = True
         can_split = self.lag is None and self.archive.gain != "members"
@@ -159,6 +164,14 @@ class Planner:
             open_files[target.steps[0] + 1] += 1
             open_files[target.steps[-1] + 1] -= 1
         return np.flatnonzero(np.cumsum(open_files)[edges] == 0)
+
+    def _starts_chunks(self, edges: np.ndarray) -> np.ndarray:
+        starts = np.ones(len(edges), bool)
+        for field in self.archive.fields:
+            for feed in field.feeds.values():
+                along = feed.first_view.granule(len(field.shape))[0]
+                starts[1:-1] &= feed.record[edges[1:-1], 0].clip(0) % along == 0
+        return starts
 
     def _segment_count(self, edges: np.ndarray) -> int:
         """Enough that little is lost in a crash, and few enough that carries cost little."""

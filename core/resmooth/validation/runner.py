@@ -14,6 +14,7 @@ from resmooth.validation import (
     cosme2012,
     dapper,
     dong2023,
+    gains,
     kalnay2011,
     krysta2009,
     raboudi2021,
@@ -29,6 +30,7 @@ EXPERIMENTS: dict[str, Callable[[Trial], None]] = {
     "kalnay2011": kalnay2011.run,
     "krysta2009": krysta2009.run,
     "archives": archives.run,
+    "gains": gains.run,
 }
 """By name. An experiment is a function that reports its figures to the `Trial` it is given."""
 
