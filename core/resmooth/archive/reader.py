@@ -40,6 +40,10 @@ class Reader:
     def close(self) -> None:
         self.stored.close()
 
+    def open_ahead(self, feed: Feed, step: int) -> None:
+        if (file := int(feed.file[step, 0])) >= 0 and not feed.is_static:
+            self.stored.open_ahead(feed.entries[file], feed.views[file].variable)
+
     def read(self, feed: Feed, steps: slice, box: Box) -> Values:
         """Time first, then any members. Absent steps are NaN, and absent axes of length 1."""
         if feed.members and not feed.members.dim:

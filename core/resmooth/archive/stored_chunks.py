@@ -32,10 +32,10 @@ class _OpenFile:
         self.container = entry.open()
         self.loaders: dict[Variable, ChunkLoader] = {}
 
-    def load(self, variable: Variable, index: Shape) -> np.ndarray | None:
+    def loader(self, variable: Variable) -> ChunkLoader:
         if variable not in self.loaders:
             self.loaders[variable] = self.container.loader(variable)
-        return self.loaders[variable](index)
+        return self.loaders[variable]
 
     def close(self) -> None:
         self.loaders.clear()
@@ -96,6 +96,10 @@ class StoredChunks:
         self.cache.kept.clear()
         self.files.close()
 
+    def open_ahead(self, entry: Entry, variable: Variable) -> None:
+        with self.files.use(entry) as file, reading(entry.label):
+            file.loader(variable)
+
     def read(
         self, entry: Entry, variable: Variable, box: Box, describe: Callable[[Box], str]
     ) -> tuple[np.ndarray, bool, list[Gap]]:
@@ -113,7 +117,7 @@ class StoredChunks:
                     zip(*overlaps, strict=True) if box else [()] * 5
                 )
                 taken, total = math.prod(lengths), math.prod(full)
-                load = partial(file.load, variable, index)
+                load = partial(file.loader(variable), index)
                 key = entry, variable, index
                 chunk = load() if taken == total else self.cache.get(key, size, total, taken, load)
                 if chunk is not None and is_one_chunk:

@@ -1,5 +1,6 @@
 """The `resmooth` command. Modules here import the rest lazily, so that --help is quick."""
 
+import gc
 import os
 from importlib.metadata import entry_points
 from typing import Annotated
@@ -60,4 +61,9 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # Starting BLAS's thread pool takes time and memory, and nothing here has large matrices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    build_app()(prog_name="resmooth")
+    # Importing and scanning make many lasting objects, which the collector would keep revisiting.
+    gc.set_threshold(20_000)
+    try:
+        build_app()(prog_name="resmooth")
+    finally:
+        gc.freeze()

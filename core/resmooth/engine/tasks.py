@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from resmooth import storage
+from resmooth.archive.reader import Reader
 from resmooth.engine.block_sweep import BlockSweep, Products
 from resmooth.engine.layout import Block
 from resmooth.engine.member_sweep import MemberSweep
@@ -105,9 +106,16 @@ class Task:
                 sweeps,
                 plan.batches(segment),
                 lambda sweep, steps, turn: sweep.smooth(steps, turn, deliver),
+                partial(self._open_ahead, tile, sweeps[0].inputs[0].reader, sink),
             )
         if chained and segment:
             self._save(f"into-{segment - 1}-{tile}", carries)
+
+    def _open_ahead(self, tile: int, reader: Reader, sink: Sink, steps: slice) -> None:
+        for number in dict.fromkeys(block.field for block in self.plan.tile(tile)):
+            for feed in self.archive.fields[number].feeds.values():
+                reader.open_ahead(feed, steps.start)
+            sink.open_ahead(int(self.plan.slots[number, steps.start, 0]))
 
     def _deliver(
         self, segment: int, sink: Sink, block: Block, steps: slice, products: Products, tally: Tally
@@ -185,7 +193,7 @@ class Task:
             from resmooth.output.zarr_output import ZarrSink
 
             return ZarrSink(self.workspace, blueprint(0), plan.zarr_format)
-        open_files = min(len(plan.archive.fields) + 2, 16)
+        open_files = min(2 * len(plan.archive.fields) + 1, 16)
         if plan.layout.owns_files:
             names = [target.name for target in plan.targets]
             return sinks.NetcdfSink(self.workspace, blueprint, open_files, names)

@@ -1,7 +1,8 @@
 """Takes a tile's blocks backwards through some batches, on the plan's threads."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,21 +16,34 @@ T = TypeVar("T")
 
 
 def walk(
-    plan: Plan, walkers: Sequence[T], batches: range, step: Callable[[T, slice, Turn], None]
+    plan: Plan,
+    walkers: Sequence[T],
+    batches: range,
+    step: Callable[[T, slice, Turn], None],
+    open_ahead: Callable[[slice], None] | None = None,
 ) -> None:
+    """`open_ahead` gets each batch early, so that one thread opens files while the rest compute."""
     # Freeing one large block raises glibc's threshold for giving memory back, which otherwise
     # costs a page fault for every 4 kB of every temporary array.
     np.empty(30_000_000, np.uint8)
 
-    def work(item: tuple[T, int], turn: Turn) -> None:
+    def work(item: Callable[[Turn], None], turn: Turn) -> None:
         # Values that could overflow are refused by name; NumPy need not mention them first.
         with np.errstate(invalid="ignore", over="ignore"):
-            step(item[0], plan.steps(item[1]), turn)
+            item(turn)
 
-    items = (
-        (lane, (one, batch)) for batch in reversed(batches) for lane, one in enumerate(walkers)
-    )
-    relay(items, work, plan.threads)
+    def ahead(steps: slice, turn: Turn) -> None:
+        if open_ahead:
+            open_ahead(steps)
+
+    def items() -> Iterator[tuple[int, Callable[[Turn], None]]]:
+        for batch in reversed(batches):
+            for lane, walker in enumerate(walkers):
+                yield lane, partial(step, walker, plan.steps(batch))
+                if lane == len(walkers) // 2 and plan.threads > 1 and batch - 1 in batches:
+                    yield -1, partial(ahead, plan.steps(batch - 1))
+
+    relay(items(), work, plan.threads)
 
 
 def reader_for(plan: Plan, tile: int) -> Reader:

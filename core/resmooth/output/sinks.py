@@ -27,6 +27,9 @@ class Sink(ABC):
     def write(self, target: int, name: str, corner: Shape, values: np.ndarray) -> None:
         """Store a block of whole chunks, time first. Threads may call this side by side."""
 
+    def open_ahead(self, target: int) -> None:  # noqa: B027
+        """Get ready for values that are about to come."""
+
     def close(self) -> None:  # noqa: B027
         """Release whatever is open, after success or failure."""
 
@@ -61,6 +64,10 @@ class _DraftSink(Sink):
         with self.files.use(target) as opened:
             for at, chunk in opened.blueprint.products[name].split(corner, values):
                 opened.file.put(name, at, encode_chunk(chunk, opened.blueprint.compressed))
+
+    def open_ahead(self, target: int) -> None:
+        with self.files.use(target):
+            pass
 
     def close(self) -> None:
         self.files.close()
