@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 DEVELOPMENT := '.[test,lint]'
+BUILT_FROM := pyproject.toml hatch_build.py $(wildcard core/resmooth/kernels/*.[ch])
 
 .PHONY: demo test lint benchmark clean
 
@@ -25,18 +26,19 @@ clean:
 	rm -rf $(VENV) build dist benchmark-data
 
 # uv installs in seconds what takes pip minutes. pip steps in where only it is set up for a mirror.
-install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable $(1) \
+install = $(BIN)/uv pip install --quiet --compile-bytecode --reinstall-package resmooth \
+	--python $(BIN)/python --editable $(1) \
 	|| $(BIN)/pip install --quiet --editable $(1)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet uv
 
-$(READY): pyproject.toml | $(BIN)/uv
+$(READY): $(BUILT_FROM) | $(BIN)/uv
 	$(call install,.)
 	touch $@
 
-$(READY)-test: pyproject.toml | $(BIN)/uv
+$(READY)-test: $(BUILT_FROM) | $(BIN)/uv
 	$(call install,$(DEVELOPMENT))
 	touch $(READY) $@
 
