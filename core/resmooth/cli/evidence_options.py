@@ -1,8 +1,11 @@
 """The options that name independent data, shared by `tune` and `report`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from resmooth.description.evidence import Evidence
 
 
 def _option(placeholder: str, text: str) -> Any:
@@ -15,3 +18,17 @@ Observations = Annotated[
 ]
 DateOrder = Annotated[str | None, _option("dmy|mdy", "For CSV dates such as 01/02/2020.")]
 Decimal = Annotated[str | None, _option("point|comma", "For CSV numbers such as 1,234.")]
+
+
+def make_evidence(
+    reference: str | None, observations: str | None, date_order: str | None, decimal: str | None
+) -> "Evidence":
+    from resmooth.description.evidence import Evidence
+
+    given = {
+        "reference": reference,
+        "observations": observations,
+        "date_order": date_order,
+        "decimal": decimal,
+    }
+    return Evidence.parse(given, where="command line")

@@ -3,7 +3,7 @@ from typing import Annotated, Any
 import typer
 
 from resmooth.cli import terminal
-from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference
+from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference, make_evidence
 from resmooth.cli.job_options import JsonFlag, make_job, takes_job_options
 
 Subject = Annotated[
@@ -33,7 +33,6 @@ def report(
     """
     with terminal.reporting_errors():
         from resmooth.assess.report.build import job_of, write_report
-        from resmooth.description.evidence import Evidence
         from resmooth.job import Job
 
         if (
@@ -45,14 +44,9 @@ def report(
             job = Job.parse(job_of(subject[0]).to_dict() | stated, where="command line")
         else:
             job = make_job(subject, options, need_decay=True)
-        given = {
-            "reference": reference,
-            "observations": observations,
-            "date_order": date_order,
-            "decimal": decimal,
-        }
+        evidence = make_evidence(reference, observations, date_order, decimal)
         with terminal.showing_progress() as progress:
-            written = write_report(job, html, Evidence.parse(given, where="command line"), progress)
+            written = write_report(job, html, evidence, progress)
     terminal.warn(written.warnings)
     if as_json:
         terminal.print_json(written.to_dict())

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from resmooth.cli import terminal
-from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference
+from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference, make_evidence
 from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
 from resmooth.errors import InputError
 
@@ -45,16 +45,10 @@ def tune(
                 save, "it already exists", "Give --overwrite to replace it, or another --save"
             )
         from resmooth.assess.tuning import find_decay
-        from resmooth.description.evidence import Evidence
 
-        given = {
-            "reference": reference,
-            "observations": observations,
-            "date_order": date_order,
-            "decimal": decimal,
-        }
+        evidence = make_evidence(reference, observations, date_order, decimal)
         with terminal.showing_progress() as progress:
-            tuned = find_decay(job, Evidence.parse(given, where="command line"), find, progress)  # type: ignore[arg-type]
+            tuned = find_decay(job, evidence, find, progress)  # type: ignore[arg-type]
         tuned.save(save)
     terminal.warn(tuned.warnings)
     if as_json:
