@@ -58,4 +58,5 @@ class Tally:
     @classmethod
     def from_dict(cls, data: dict[str, Any], extents: np.ndarray) -> "Tally":
         counters = {key: Counter(data[key]) for key in ("counts", "absent")}
-        return cls(**data | counters | {"extents": extents})
+        stored: dict[str, Any] = data | counters | {"extents": extents}
+        return cls(**stored)

@@ -66,7 +66,8 @@ class Window:
         }
 
     def cost(self, c: Array, states: list[Array]) -> Array:
-        return sum((one**2).sum(axis=-1) for one in [c, *self.misfits(states).values()]) / 2
+        terms = [c, *self.misfits(states).values()]
+        return np.asarray(sum((one**2).sum(axis=-1) for one in terms) / 2)
 
     def tangents(self, c: Array, directions: Array | None = None) -> Iterator[tuple[Array, Array]]:
         """At each time, the state and its response to each row of `directions`, by default I."""

@@ -39,7 +39,7 @@ class MemorySums:
         following = np.concatenate([states[:, 1:], self.next], axis=1)
         self.next = states[:, :1].copy()
         terms = np.stack([increments, states[0], *following, *variances])
-        valid = ~np.isnan(terms).any(axis=0)
+        valid = np.asarray(~np.isnan(terms).any(axis=0))
         valid[~linked] = False
         np.copyto(terms, 0, where=~valid)
         self.count += valid.sum(axis=0)

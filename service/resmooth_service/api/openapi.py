@@ -26,7 +26,7 @@ _SCHEMES = {
 
 
 def build_definition(app: FastAPI) -> dict[str, Any]:
-    document = copy.deepcopy(app.openapi()) | {"openapi": "3.0.3"}
+    document: dict[str, Any] = copy.deepcopy(app.openapi()) | {"openapi": "3.0.3"}
     schemas = {
         name: as_openapi30(schema)
         for name, schema in document["components"]["schemas"].items()
