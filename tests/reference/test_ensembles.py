@@ -11,7 +11,7 @@ from reference.linear_cases import (
     settled_error,
 )
 from resmooth import reference as ref
-from resmooth.reference.weights import transform_weights
+from resmooth.reference.ensembles.weights import transform_weights
 
 EXACT = {"exact_sampling": True}
 

@@ -76,7 +76,7 @@ def test_a_run_that_blows_up_is_reported_and_spares_the_others(name):
 def test_the_library_imports_nothing_of_the_engine():
     code = "import sys, resmooth.reference; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
-    assert "resmooth.reference.kalman" in modules
+    assert "resmooth.reference.filters.kalman" in modules
     assert not any(f"resmooth.{name}" in modules for name in ("smoothing", "engine", "archive"))
 
 

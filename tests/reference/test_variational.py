@@ -12,7 +12,7 @@ from reference.linear_cases import (
     random_matrices,
 )
 from resmooth import reference as ref
-from resmooth.reference.minimiser import Window
+from resmooth.reference.variational.minimiser import Window
 
 MINIMISERS = [
     ref.Minimiser(outer_loops=1, solver=solver, quasi_static=quasi_static)

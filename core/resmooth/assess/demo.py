@@ -18,7 +18,7 @@ from resmooth.errors import InputError
 from resmooth.job import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.progress import Progress
-from resmooth.reference.ocean import DEPTHS, Ocean, kalman_cycles
+from resmooth.reference.models.ocean import DEPTHS, Ocean, kalman_cycles
 
 DAYS, PROFILES_A_DAY, FIRST_DAY = 120, 6, date(2020, 1, 1)
 GAMMA = "0.45,0.55,0.65,0.7"

@@ -3,21 +3,36 @@
 Every method takes a `System` and returns a `Result`. `__all__` is the public surface.
 """
 
-from resmooth.reference.adaptive import adaptive_filter
 from resmooth.reference.archive import Archive, write_archive
-from resmooth.reference.background import basis_quality, eof_basis, nmc_covariance
-from resmooth.reference.bias import Bias, bias_corrected_filter
-from resmooth.reference.brute_force import posterior
-from resmooth.reference.coloured_noise import coloured_kalman_filter, seik
-from resmooth.reference.ensemble_filters import enkf, etkf, letkf, letkf_4d
-from resmooth.reference.ensemble_smoothers import (
+from resmooth.reference.ensembles.localisation import Localisation, gaspari_cohn
+from resmooth.reference.ensembles.sensitivity import observation_impact
+from resmooth.reference.filters.adaptive import adaptive_filter
+from resmooth.reference.filters.bias import Bias, bias_corrected_filter
+from resmooth.reference.filters.coloured_noise import coloured_kalman_filter, seik
+from resmooth.reference.filters.ensemble import enkf, etkf, letkf, letkf_4d
+from resmooth.reference.filters.kalman import (
+    extended_kalman_filter,
+    kalman_filter,
+    optimal_interpolation,
+)
+from resmooth.reference.filters.outer_loops import quasi_outer_loop, running_in_place
+from resmooth.reference.filters.parameters import estimate_parameters
+from resmooth.reference.models.base import FunctionModel, LinearModel, Model, RungeKuttaModel
+from resmooth.reference.models.coupled import CoupledModel, ForcedOcean
+from resmooth.reference.models.lorenz import Lorenz63, Lorenz96
+from resmooth.reference.models.shallow_water import ShallowWater
+from resmooth.reference.problem.observations import Network, Observation
+from resmooth.reference.problem.system import System, twin_experiment
+from resmooth.reference.result import Result
+from resmooth.reference.scores import RunSummary, crps, over_runs, rank_histogram, rcv, rmse, spread
+from resmooth.reference.smoothers.brute_force import posterior
+from resmooth.reference.smoothers.ensemble import (
     enks,
     ensemble_rts_smoother,
     ensemble_smoother,
     no_cost_smoother,
 )
-from resmooth.reference.kalman import extended_kalman_filter, kalman_filter, optimal_interpolation
-from resmooth.reference.kalman_smoothers import (
+from resmooth.reference.smoothers.kalman import (
     covariance_decay,
     fixed_interval_smoother,
     fixed_lag_smoother,
@@ -25,21 +40,13 @@ from resmooth.reference.kalman_smoothers import (
     rts_smoother,
     two_filter_smoother,
 )
-from resmooth.reference.localisation import Localisation, gaspari_cohn
-from resmooth.reference.minimiser import Minimiser
-from resmooth.reference.models.base import FunctionModel, LinearModel, Model, RungeKuttaModel
-from resmooth.reference.models.coupled import CoupledModel, ForcedOcean
-from resmooth.reference.models.lorenz import Lorenz63, Lorenz96
-from resmooth.reference.models.shallow_water import ShallowWater
-from resmooth.reference.observations import Network, Observation
-from resmooth.reference.outer_loops import quasi_outer_loop, running_in_place
-from resmooth.reference.parameters import estimate_parameters
-from resmooth.reference.result import Result
-from resmooth.reference.scores import RunSummary, crps, over_runs, rank_histogram, rcv, rmse, spread
-from resmooth.reference.sensitivity import observation_impact
-from resmooth.reference.simplified import modified_ensemble_smoother, modified_kalman_smoother
-from resmooth.reference.system import System, twin_experiment
-from resmooth.reference.variational import flux_control, four_d_var, hybrid_4d_var
+from resmooth.reference.smoothers.simplified import (
+    modified_ensemble_smoother,
+    modified_kalman_smoother,
+)
+from resmooth.reference.variational.background import basis_quality, eof_basis, nmc_covariance
+from resmooth.reference.variational.four_d_var import flux_control, four_d_var, hybrid_4d_var
+from resmooth.reference.variational.minimiser import Minimiser
 
 __all__ = [
     "Archive",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.reference.checks import require
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.observations import Indices, as_indices
+from resmooth.reference.problem.observations import Indices, as_indices
 from resmooth.reference.result import Result
 from resmooth.version import __version__
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from resmooth.errors import ResmoothWarning
 from resmooth.reference.checks import require
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.system import System
+from resmooth.reference.problem.system import System
 
 Arguments = ParamSpec("Arguments")
 

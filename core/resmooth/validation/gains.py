@@ -14,7 +14,7 @@ from resmooth.job import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.progress import silent
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.ocean import OBSERVATION_SD, Ocean
+from resmooth.reference.models.ocean import OBSERVATION_SD, Ocean
 from resmooth.validation.measurement import Band
 from resmooth.validation.trial import Trial
 from resmooth.validation.twins import fully_observed

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from resmooth.reference.checks import finite, positive, require, whole
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.user_functions import central_differences, map_states
+from resmooth.reference.problem.user_functions import central_differences, map_states
 
 
 class Model(ABC):

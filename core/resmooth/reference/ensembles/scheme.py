@@ -7,13 +7,19 @@ from typing import Any, Literal
 import numpy as np
 
 from resmooth.errors import InputError, listing
-from resmooth.reference import weights as kernels
 from resmooth.reference.checks import generator, one_of, positive, require, whole
+from resmooth.reference.ensembles import weights as kernels
+from resmooth.reference.ensembles.localisation import Localisation
+from resmooth.reference.ensembles.weights import (
+    Evidence,
+    TaperedGain,
+    Weights,
+    centred_frame,
+    split,
+)
 from resmooth.reference.linear_algebra import Array, solve
-from resmooth.reference.localisation import Localisation
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result
-from resmooth.reference.system import System
-from resmooth.reference.weights import Evidence, TaperedGain, Weights, centred_frame, split
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from resmooth.reference.checks import finite, floats, require
-from resmooth.reference.covariance import Covariance
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.user_functions import StateFunction, central_differences, map_states
+from resmooth.reference.problem.covariance import Covariance
+from resmooth.reference.problem.user_functions import StateFunction, central_differences, map_states
 
 Indices = NDArray[np.intp]
 

@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from resmooth.errors import InputError
 from resmooth.reference.checks import require, whole
-from resmooth.reference.covariance import Covariance
+from resmooth.reference.ensembles.localisation import Localisation
+from resmooth.reference.ensembles.weights import split
 from resmooth.reference.linear_algebra import Array, times
-from resmooth.reference.localisation import Localisation
+from resmooth.reference.problem.covariance import Covariance
 from resmooth.reference.result import Result
-from resmooth.reference.weights import split
 
 
 def observation_impact(

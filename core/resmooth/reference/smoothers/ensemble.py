@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from resmooth.reference.checks import require, whole
-from resmooth.reference.ensemble_filters import cycles
+from resmooth.reference.ensembles.scheme import Record, Scheme
+from resmooth.reference.ensembles.weights import Evidence, split
+from resmooth.reference.filters.ensemble import cycles
 from resmooth.reference.linear_algebra import Array, pseudo_inverse
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.scheme import Record, Scheme
-from resmooth.reference.system import System
-from resmooth.reference.weights import Evidence, split
 
 
 @reports_blow_ups

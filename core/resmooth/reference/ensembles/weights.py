@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from resmooth.reference.linear_algebra import Array, cholesky, eigen, from_eigen, solve, times
-from resmooth.reference.observations import Indices, Observation
+from resmooth.reference.problem.observations import Indices, Observation
 
 
 def split(ensemble: Array) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from resmooth.reference.checks import finite, positive, require, whole, within
-from resmooth.reference.covariance import Covariance
 from resmooth.reference.linear_algebra import Array, eigen, from_eigen
-from resmooth.reference.minimiser import Forcing, Minimiser, Window, hessian
+from resmooth.reference.problem.covariance import Covariance
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.system import System
+from resmooth.reference.variational.minimiser import Forcing, Minimiser, Window, hessian
 
 _DEFAULT = Minimiser()
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from resmooth.reference.checks import require, whole, within
-from resmooth.reference.kalman import from_moments, gain
-from resmooth.reference.kalman_smoothers import kalman_terms
+from resmooth.reference.filters.kalman import from_moments, gain
 from resmooth.reference.linear_algebra import times
 from resmooth.reference.result import Result, reports_blow_ups
+from resmooth.reference.smoothers.kalman import kalman_terms
 
 
 def _reach(filtered: Result, gamma: float, lag: int | None) -> int:

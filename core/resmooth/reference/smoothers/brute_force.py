@@ -5,8 +5,8 @@ from scipy.linalg import block_diag
 
 from resmooth.reference.checks import whole, within
 from resmooth.reference.linear_algebra import Array, diagonal, symmetrised
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result
-from resmooth.reference.system import System
 
 
 def _chained(links: list[Array | None], sizes: list[int]) -> Array:

@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from resmooth.reference.checks import finite, require
-from resmooth.reference.covariance import Covariance
-from resmooth.reference.ensemble_filters import run_filter
+from resmooth.reference.ensembles.scheme import Scheme
+from resmooth.reference.ensembles.weights import split
+from resmooth.reference.filters.ensemble import run_filter
 from resmooth.reference.linear_algebra import Array
 from resmooth.reference.models.base import Model
-from resmooth.reference.observations import Observation
+from resmooth.reference.problem.covariance import Covariance
+from resmooth.reference.problem.observations import Observation
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.scheme import Scheme
-from resmooth.reference.system import System
-from resmooth.reference.weights import split
 
 Advance = Callable[[Array, Array, int], Array]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from resmooth.reference.checks import one_of, whole, within
 from resmooth.reference.linear_algebra import Array, solve_vector, times
-from resmooth.reference.system import System
+from resmooth.reference.problem.system import System
 
 _HALVINGS = 8
 

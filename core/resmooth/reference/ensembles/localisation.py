@@ -10,7 +10,7 @@ from scipy import sparse
 from resmooth.errors import InputError
 from resmooth.reference.checks import finite, floats, one_of, positive, require, whole, within
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.observations import Indices, as_indices
+from resmooth.reference.problem.observations import Indices, as_indices
 
 
 def gaspari_cohn(z: ArrayLike) -> Array:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.reference.brute_force import from_joint, joint_prior, stacked_operator
 from resmooth.reference.checks import require, whole
-from resmooth.reference.kalman import Gain, from_moments, gain
+from resmooth.reference.filters.kalman import Gain, from_moments, gain
 from resmooth.reference.linear_algebra import (
     Array,
     diagonal,
@@ -18,8 +17,9 @@ from resmooth.reference.linear_algebra import (
     symmetrised,
     times,
 )
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.system import System
+from resmooth.reference.smoothers.brute_force import from_joint, joint_prior, stacked_operator
 
 
 def kalman_terms(filtered: Result, user: str) -> tuple[Any, Array, Array, Array]:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from resmooth.reference.checks import whole
+from resmooth.reference.ensembles.localisation import Localisation
+from resmooth.reference.ensembles.scheme import Record, Scheme
+from resmooth.reference.ensembles.weights import Evidence, TaperedGain, Weights
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.localisation import Localisation
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.scheme import Record, Scheme
-from resmooth.reference.system import System
-from resmooth.reference.weights import Evidence, TaperedGain, Weights
 
 Adjustment = Callable[[Array, int], Array]
 

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from resmooth.reference.checks import finite, require, whole
-from resmooth.reference.ensemble_filters import run_filter
+from resmooth.reference.ensembles.scheme import Scheme
+from resmooth.reference.ensembles.weights import split
+from resmooth.reference.filters.ensemble import run_filter
 from resmooth.reference.linear_algebra import Array
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.scheme import Scheme
-from resmooth.reference.system import System
-from resmooth.reference.weights import split
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.reference.kalman import from_moments, initial_moments
+from resmooth.reference.ensembles.scheme import Record, Scheme
+from resmooth.reference.ensembles.weights import Evidence
+from resmooth.reference.filters.kalman import from_moments, initial_moments
 from resmooth.reference.linear_algebra import Array, solve, symmetrised, times
-from resmooth.reference.observations import Observation
+from resmooth.reference.problem.observations import Observation
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.scheme import Record, Scheme
-from resmooth.reference.system import System
-from resmooth.reference.weights import Evidence
 
 
 def _differenced(

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from resmooth.reference.checks import positive, require, within
-from resmooth.reference.covariance import Covariance
+from resmooth.reference.ensembles.localisation import Localisation
 from resmooth.reference.linear_algebra import Array, diagonal, solve, symmetrised, times
-from resmooth.reference.localisation import Localisation
-from resmooth.reference.observations import Observation
+from resmooth.reference.problem.covariance import Covariance
+from resmooth.reference.problem.observations import Observation
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.system import System
 
 Moments = tuple[Array, Array]
 

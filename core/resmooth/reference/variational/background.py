@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from resmooth.reference.checks import finite, positive, require, whole
+from resmooth.reference.ensembles.weights import split
 from resmooth.reference.linear_algebra import Array
-from resmooth.reference.weights import split
 
 
 def _rows(name: str, values: ArrayLike) -> Array:

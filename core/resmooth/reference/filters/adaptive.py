@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from resmooth.reference.checks import positive, require, within
+from resmooth.reference.ensembles.scheme import Record, Scheme
+from resmooth.reference.ensembles.weights import Evidence, inflate
 from resmooth.reference.linear_algebra import Array
+from resmooth.reference.problem.system import System
 from resmooth.reference.result import Result, reports_blow_ups
-from resmooth.reference.scheme import Record, Scheme
-from resmooth.reference.system import System
-from resmooth.reference.weights import Evidence, inflate
 
 
 @reports_blow_ups

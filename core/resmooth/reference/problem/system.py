@@ -9,10 +9,10 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from resmooth.errors import InputError
 from resmooth.reference.checks import finite, generator, require, whole
-from resmooth.reference.covariance import Covariance
 from resmooth.reference.linear_algebra import Array, symmetrised
 from resmooth.reference.models.base import Model
-from resmooth.reference.observations import Network, Observation
+from resmooth.reference.problem.covariance import Covariance
+from resmooth.reference.problem.observations import Network, Observation
 
 
 class System:

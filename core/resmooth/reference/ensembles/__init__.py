@@ -1,0 +1,1 @@
+"""What every ensemble method shares: options, localisation and the update."""

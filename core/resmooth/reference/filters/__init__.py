@@ -1,0 +1,1 @@
+"""Filters: Kalman's, ensemble ones, and their extensions."""

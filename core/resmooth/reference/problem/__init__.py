@@ -1,0 +1,1 @@
+"""What every method is given: a system, its observations and covariances."""

@@ -1,0 +1,1 @@
+"""Full smoothers, and the paper's simplified ones as forward sums."""

@@ -1,0 +1,1 @@
+"""4D-Var, its minimiser and its background covariances."""
