@@ -14,7 +14,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from resmooth import storage
-from resmooth.archive.discovery import discover
+from resmooth.archive.finding.discovery import discover
 from resmooth.description.source import Source
 from resmooth.errors import InputError, listing
 from resmooth_service.settings import Settings

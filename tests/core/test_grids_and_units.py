@@ -13,7 +13,7 @@ from helpers.archives import (
     series_file,
     smoothed,
 )
-from resmooth.archive.units import conversion
+from resmooth.archive.conventions.units import conversion
 
 
 def curvilinear(data, shift=0.0):

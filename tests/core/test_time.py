@@ -21,8 +21,8 @@ from helpers.archives import (
     series_file,
     smoothed,
 )
-from resmooth.archive.clock import Clock, tick_of
-from resmooth.archive.path_dates import dates_in_path
+from resmooth.archive.time.clock import Clock, tick_of
+from resmooth.archive.time.path_dates import dates_in_path
 
 CALENDARS = ["standard", "proleptic_gregorian", "julian", "noleap", "all_leap", "360_day"]
 TAU_GAIN = np.exp(-6 / 24)

@@ -1,4 +1,4 @@
-"""An aligned archive: one timeline, and for each variable the feeds and the gain that it needs."""
+"""An aligned archive: one timeline, and for each variable the inputs and the gain that it needs."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive.catalogue import Entry
 from resmooth.archive.decay_rule import DecayRule
-from resmooth.archive.feed import UNCERTAINTY_ROLES, Feed
+from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import Shape
 from resmooth.archive.gain_choice import Ensemble
-from resmooth.archive.grids import Grid, read_grid
-from resmooth.archive.timeline import Timeline
+from resmooth.archive.grids.grid import Grid, read_grid
+from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES, AlignedSeries
+from resmooth.archive.time.timeline import Timeline
 from resmooth.description.per_variable import Bounds
 from resmooth.description.source import TimeSpec
 from resmooth.job import Form, Job
@@ -27,7 +27,7 @@ class Field:
     shape: Shape
     level_axis: int | None
     dtype: np.dtype[Any]
-    feeds: dict[str, Feed]
+    inputs: dict[str, AlignedSeries]
     decay: DecayRule | None
     """Gamma or tau; or with `variance_form`, rho."""
     variance_form: Form | None
@@ -42,16 +42,16 @@ class Field:
         return self.time_spec.variable if self.time_spec else None
 
     @property
-    def analysis(self) -> Feed:
-        return self.feeds["analysis"]
+    def analysis(self) -> AlignedSeries:
+        return self.inputs["analysis"]
 
     @property
     def has_uncertainty(self) -> bool:
-        return any(role in self.feeds for role in UNCERTAINTY_ROLES)
+        return any(role in self.inputs for role in UNCERTAINTY_ROLES)
 
     @property
     def needs_rho(self) -> bool:
-        return self.decay is not None and self.decay.values is None and "decay" not in self.feeds
+        return self.decay is not None and self.decay.values is None and "decay" not in self.inputs
 
     @property
     def points(self) -> int:

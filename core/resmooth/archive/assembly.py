@@ -9,20 +9,31 @@ import numpy as np
 from resmooth import limits
 from resmooth.archive import gain_choice
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.catalogue import Admit
-from resmooth.archive.clock import Clock
 from resmooth.archive.decay_rule import DecayRule, stated_values
-from resmooth.archive.discovery import discover
-from resmooth.archive.feed import MEANINGS, Feed, build_feed, grid_of, unit_conversion
-from resmooth.archive.field_names import Choice, choose_fields, companion_name, require_names
-from resmooth.archive.file_times import dated_variables
-from resmooth.archive.grids import Grid
-from resmooth.archive.members import one_row_a_cycle
-from resmooth.archive.series import Series, build_series
-from resmooth.archive.side_feeds import compared_feed, held_feed
-from resmooth.archive.sorted_sets import positions
-from resmooth.archive.sources import Files, Sources
-from resmooth.archive.timeline import Aligner
+from resmooth.archive.finding.catalogue import Admit
+from resmooth.archive.finding.discovery import discover
+from resmooth.archive.finding.field_names import (
+    Choice,
+    choose_fields,
+    companion_name,
+    require_names,
+)
+from resmooth.archive.finding.members import one_row_a_cycle
+from resmooth.archive.finding.sources import Files, Sources
+from resmooth.archive.grids.grid import Grid
+from resmooth.archive.reading.aligned import (
+    MEANINGS,
+    AlignedSeries,
+    align_series,
+    grid_of,
+    unit_conversion,
+)
+from resmooth.archive.reading.auxiliary import compared_series, held_series
+from resmooth.archive.time.clock import Clock
+from resmooth.archive.time.file_times import dated_variables
+from resmooth.archive.time.series import Series, build_series
+from resmooth.archive.time.sorted_sets import positions
+from resmooth.archive.time.timeline import Aligner
 from resmooth.description.decay import Setting, describe_setting
 from resmooth.description.per_variable import Bounds, each
 from resmooth.description.source import Source
@@ -37,7 +48,7 @@ def open_archive(
     admit: Admit | None = None,
     compared: dict[str, Source] | None = None,
 ) -> Archive:
-    """`compared` adds feeds, by role, of fields to set beside the analysis at any of its times."""
+    """`compared` adds inputs, by role, of fields to set beside the analysis at any of its times."""
     builder = _Builder(job, Sources(job, progress, admit, compared or {}))
     fields = [builder.field(position, compared or {}) for position in range(len(builder.names))]
     sources = builder.sources
@@ -156,7 +167,7 @@ class _Builder:
         units = analysis.source.units or analysis.entries[analysis.file[0, 0]].variables[name].text(
             "units"
         )
-        feeds = {}
+        inputs = {}
         for role, series in self.series[position].items():
             rows = positions(self.timeline.ticks, series.ticks)
             if (rows < 0).all():
@@ -165,17 +176,19 @@ class _Builder:
                     f"'{series.name}' has no cycle in the period",
                     "Choose a longer period",
                 )
-            feed = build_feed(role, series, rows, grid, unit_conversion(role, series, units))
+            aligned = align_series(role, series, rows, grid, unit_conversion(role, series, units))
             if members := self.members.get(role):
                 own = [
                     text
-                    for text in feed.remarks
+                    for text in aligned.remarks
                     if not text.startswith(f"{members.dim} {members.start}")
                 ]
-                feed = replace(feed, members=members, remarks=[*own, f"{members.count} members"])
-            feeds[role] = feed
+                aligned = replace(
+                    aligned, members=members, remarks=[*own, f"{members.count} members"]
+                )
+            inputs[role] = aligned
         if mask := self.choices[position].get("mask"):
-            feeds["mask"] = held_feed("mask", *mask, grid, self.timeline, self._series)
+            inputs["mask"] = held_series("mask", *mask, grid, self.timeline, self._series)
         for role, source in compared.items():
             files, wanted = self._load(role, source), name + "_sd" * role.endswith("_sd")
             if source.names or role == "reference":
@@ -188,7 +201,7 @@ class _Builder:
                     required=len(self.names) == 1 or bool(source.names),
                 )
             if wanted in files.variables:
-                feeds[role] = compared_feed(
+                inputs[role] = compared_series(
                     role, self._series(files, wanted), analysis, grid, self.timeline, units
                 )
 
@@ -209,10 +222,10 @@ class _Builder:
             shape=grid.shape,
             level_axis=grid.level_axis,
             dtype=np.result_type(
-                *{view.decoder.dtype for view in feeds["analysis"].distinct_views}
+                *{view.decoder.dtype for view in inputs["analysis"].distinct_views}
             ),
-            feeds=feeds,
-            decay=None if ensemble else self._decay(position, feeds),
+            inputs=inputs,
+            decay=None if ensemble else self._decay(position, inputs),
             variance_form=(job.gain_form or "root") if job.gain and not ensemble else None,
             ensemble=ensemble,
             bounds=self.bounds.get(name),
@@ -225,8 +238,8 @@ class _Builder:
         require_names(files)
         return files
 
-    def _decay(self, position: int, feeds: dict[str, Feed]) -> DecayRule | None:
-        """A decay field is added to the feeds."""
+    def _decay(self, position: int, inputs: dict[str, AlignedSeries]) -> DecayRule | None:
+        """A decay field is added to the inputs."""
         name, grid, key = self.names[position], self.grids[position], self.job.decay_key
         if key is None or (setting := self.decays.get(name)) is None:
             return DecayRule("rho", "rho estimated", None) if self.job.gain else None
@@ -237,7 +250,7 @@ class _Builder:
             )
         files = self._load(kind, setting)
         own = companion_name(files, kind, name, position, len(self.names))
-        feeds["decay"] = held_feed(
+        inputs["decay"] = held_series(
             "decay", files, own, grid, self.timeline, self._series, is_time=kind == "tau"
         )
         return DecayRule(kind, description, None)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive.clock import Clock
-from resmooth.archive.grids import Grid
+from resmooth.archive.grids.grid import Grid
+from resmooth.archive.time.clock import Clock
 from resmooth.description.decay import Kind, Profile, Setting
 from resmooth.errors import InputError, listing
 from resmooth.smoothing.gains import gains_from_gamma, gains_from_tau

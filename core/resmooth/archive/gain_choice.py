@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from resmooth.archive import members as ensembles
-from resmooth.archive.grids import Grid, wraps_round
-from resmooth.archive.members import Members
-from resmooth.archive.sources import Files, Sources
+from resmooth.archive.finding import members as ensembles
+from resmooth.archive.finding.members import Members
+from resmooth.archive.finding.sources import Files, Sources
+from resmooth.archive.grids.grid import Grid, wraps_round
 from resmooth.errors import InputError
 from resmooth.job import Job
 from resmooth.smoothing.members import Regression

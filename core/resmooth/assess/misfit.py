@@ -8,7 +8,7 @@ import numpy as np
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.assembly import open_archive
-from resmooth.archive.catalogue import Admit
+from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.observations.locating import stencils
 from resmooth.assess.observations.matching import Matched, match, read_tables
 from resmooth.description.evidence import Evidence
@@ -64,7 +64,7 @@ class Misfits:
 
 
 class Scorer:
-    """Against the reference feed or, with `matched`, against point observations."""
+    """Against the reference aligned or, with `matched`, against point observations."""
 
     def __init__(self, field: Field, steps: int, estimates: int, matched: Matched | None) -> None:
         self.field, self.estimates, self.matched, self.lock = (
@@ -74,7 +74,7 @@ class Scorer:
             threading.Lock(),
         )
         if matched is None:
-            seen = np.flatnonzero(field.feeds["reference"].file[:, 0] >= 0)
+            seen = np.flatnonzero(field.inputs["reference"].file[:, 0] >= 0)
         else:
             seen = np.sort(matched.steps)
             self.stencils = stencils(matched.fractions, field.shape)
@@ -210,7 +210,7 @@ def open_with_evidence(
     compared = compared | ({"reference": evidence.reference} if evidence.reference else {})
     archive = open_archive(job, progress, admit, compared)
     matched: dict[int, Matched | None] = {
-        number: None for number, one in enumerate(archive.fields) if "reference" in one.feeds
+        number: None for number, one in enumerate(archive.fields) if "reference" in one.inputs
     }
     if evidence.reference and not matched:
         raise InputError(

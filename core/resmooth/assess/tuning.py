@@ -10,7 +10,7 @@ import yaml
 
 from resmooth import storage
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.catalogue import Admit
+from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.choice import CANDIDATES, Choice, choose, doubts
 from resmooth.assess.misfit import Misfits, Scorer, open_with_evidence, require_matches
 from resmooth.assess.scan import scan

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from resmooth.archive.reader import Reader
+from resmooth.archive.reading.reader import Reader
 from resmooth.engine.inputs import BlockInputs, Inputs
 from resmooth.engine.layout import Block
 from resmooth.engine.plan import Plan

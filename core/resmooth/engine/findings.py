@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.timeline import Timeline
+from resmooth.archive.time.timeline import Timeline
 from resmooth.engine.tally import Tally
 from resmooth.errors import InputError, counted
 from resmooth.smoothing.plausibility import Divergence, find_divergence
@@ -48,7 +48,7 @@ def judge(archive: Archive, field: Field, tally: Tally) -> list[str]:
 
 def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
     timeline, states, increments = archive.timeline, tally.state_peaks, tally.increment_peaks
-    feed = field.feeds.get("increments") or field.feeds["forecast"]
+    aligned = field.inputs.get("increments") or field.inputs["forecast"]
     warnings = []
     empty = np.flatnonzero(np.isnan(states) & timeline.is_output)
     if empty.size:
@@ -74,8 +74,8 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
     usual = float(np.quantile(increments[increments > 0], 0.5, method="lower"))
     if 0 < _DWARFING * max(largest_state, usual) < increments[step] and largest_state > 0:
         raise InputError(
-            feed.label_at(step),
-            f"'{feed.name}' gives an increment of {increments[step]:g} at cycle "
+            aligned.label_at(step),
+            f"'{aligned.name}' gives an increment of {increments[step]:g} at cycle "
             f"{timeline.label(step)}, while the analysis never exceeds {largest_state:.3g}",
             "If it marks missing values, list it under the source's `missing` key; if it is "
             "real, give --allow-extremes",
@@ -85,9 +85,9 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
     if (below < 0 or above > 10 * below) and max(
         abs(inc_below - below), abs(inc_above - above)
     ) < 0.2 * spread:
-        other = "--forecast" if feed.role == "increments" else "--increments"
+        other = "--forecast" if aligned.role == "increments" else "--increments"
         warnings.append(
-            f"the increments span the same values as the analysis itself: does '{feed.name}' "
+            f"the increments span the same values as the analysis itself: does '{aligned.name}' "
             f"belong under {other}?"
         )
     return warnings
@@ -113,7 +113,7 @@ def _judge_counts(archive: Archive, field: Field, tally: Tally) -> list[str]:
         if counts[key]
     ]
     for role, number in absent_chunks(archive.timeline, tally).items():
-        value = field.feeds[role].first_view.variable.absent_value
+        value = field.inputs[role].first_view.variable.absent_value
         read_as = "missing" if value is None or np.isnan(value) else f"the fill value {value:g}"
         warnings.append(
             f"{counted(number, 'absent chunk')} in the {role.replace('_', ' ')}, not over plain "

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from resmooth.archive.archive import Archive
-from resmooth.archive.feed import MEANINGS, UNCERTAINTY_ROLES
-from resmooth.archive.reader import Reader, Values
+from resmooth.archive.reading.aligned import MEANINGS, UNCERTAINTY_ROLES
+from resmooth.archive.reading.reader import Reader, Values
 from resmooth.engine.layout import Block
 from resmooth.engine.tally import Tally
 from resmooth.engine.value_checks import ValueChecks
@@ -32,7 +32,7 @@ class BlockInputs:
     def __init__(self, archive: Archive, block: Block, reader: Reader) -> None:
         self.job, self.timeline = archive.job, archive.timeline
         self.field, self.block, self.reader = archive.fields[block.field], block, reader
-        self.main = "increments" if "increments" in self.field.feeds else "forecast"
+        self.main = "increments" if "increments" in self.field.inputs else "forecast"
         self.archive = archive
         self.bias: np.ndarray | None = None
         self._constant: dict[str, np.ndarray] = {}
@@ -44,11 +44,11 @@ class BlockInputs:
 
     def read(self, steps: slice, tally: Tally | None) -> Inputs:
         """Without a tally only what the carry needs is read; the owning task does the checks."""
-        feeds = self.field.feeds
-        roles = [role for role in feeds if role in MEANINGS]
+        inputs = self.field.inputs
+        roles = [role for role in inputs if role in MEANINGS]
         if tally is None and self.main == "increments":
             roles.remove("analysis")
-        if tally is None and "variance_increments" in feeds and not self.field.variance_form:
+        if tally is None and "variance_increments" in inputs and not self.field.variance_form:
             roles = [role for role in roles if role not in UNCERTAINTY_ROLES[:-1]]
         read = {role: self.masked(role, steps) for role in roles}
         arrays = {role: values.array for role, values in read.items()}
@@ -88,7 +88,7 @@ class BlockInputs:
             _compare_with_spread(inputs, tally)
         if self.bias is not None:
             inputs.increments = inputs.increments - bias.evaluate(self.bias, self.bias_terms(steps))
-        stored = self.field.feeds[self.main].file[steps, 0] >= 0
+        stored = self.field.inputs[self.main].file[steps, 0] >= 0
         pending = {"missing_increments": (inputs.increments, stored)}
         if (reduction := inputs.variance_increments) is not None:
             pending["missing_variance_increments"] = reduction, self.timeline.is_cycle[steps]
@@ -108,37 +108,37 @@ class BlockInputs:
         return bias.basis(years, self.job.remove_bias == "seasonal")
 
     def masked(self, role: str, steps: slice) -> Values:
-        values = self.reader.read(self.field.feeds[role], steps, self.block.box)
-        if "mask" in self.field.feeds:
+        values = self.reader.read(self.field.inputs[role], steps, self.block.box)
+        if "mask" in self.field.inputs:
             left_out = self._held("mask", steps)
             has_members = values.array.ndim > left_out.ndim
             np.copyto(values.array, np.nan, where=left_out[:, None] if has_members else left_out)
         return values
 
     def _held(self, role: str, steps: slice) -> np.ndarray:
-        feed = self.field.feeds[role]
+        aligned = self.field.inputs[role]
         if role in self._constant:
             return self._constant[role]
         values = self.reader.read(
-            feed, slice(0, 1) if feed.is_static else steps, self.block.box
+            aligned, slice(0, 1) if aligned.is_static else steps, self.block.box
         ).array
         if role == "mask":
             values = (values == 0) | np.isnan(values)
-        if feed.is_static:
+        if aligned.is_static:
             self._constant[role] = values
         return values
 
     def decay_field(self, steps: slice, analysis: np.ndarray | None) -> np.ndarray:
         """Refused if it is out of range where the analysis, if given, has a value."""
         assert self.field.decay is not None
-        feed, values = self.field.feeds["decay"], self._held("decay", steps)
+        aligned, values = self.field.inputs["decay"], self._held("decay", steps)
         unusable = ~self.field.decay.allows(values)
         if analysis is not None and (faults := unusable & ~np.isnan(analysis)).any():
             at = np.unravel_index(faults.argmax(), faults.shape)
             value = np.broadcast_to(values, faults.shape)[at]
             raise InputError(
-                feed.label_at(steps.start + int(at[0])),
-                f"'{feed.name}' is {'missing' if np.isnan(value) else f'{value:g}'} "
+                aligned.label_at(steps.start + int(at[0])),
+                f"'{aligned.name}' is {'missing' if np.isnan(value) else f'{value:g}'} "
                 f"{self.checks.place(steps, at)}, where the analysis has a value",
                 "Give gamma in [0, 1), rho in [0, 1] or tau of 0 or more wherever there is data",
             )

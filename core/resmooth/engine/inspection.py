@@ -8,7 +8,7 @@ import numpy as np
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.assembly import open_archive
-from resmooth.archive.feed import Feed
+from resmooth.archive.reading.aligned import AlignedSeries
 from resmooth.engine import disk
 from resmooth.engine.layout import Tuning
 from resmooth.engine.planner import Planner
@@ -78,10 +78,10 @@ def describe(archive: Archive) -> Inspection:
         )
     cycles = np.flatnonzero(timeline.is_cycle)
     shown = sorted({*cycles[:_SHOWN_AT_EACH_END], *cycles[-_SHOWN_AT_EACH_END:]})
-    feeds = [
-        feed
-        for feed in archive.fields[0].feeds.values()
-        if feed.role in ("analysis", "increments", "forecast")
+    inputs = [
+        aligned
+        for aligned in archive.fields[0].inputs.values()
+        if aligned.role in ("analysis", "increments", "forecast")
     ]
     return Inspection(
         convention=archive.convention,
@@ -93,7 +93,8 @@ def describe(archive: Archive) -> Inspection:
         paired_by=timeline.paired_by,
         variables={field.name: _describe_field(archive, field) for field in archive.fields},
         examples=[
-            {"cycle": timeline.label(step)} | {feed.role: _record(feed, step) for feed in feeds}
+            {"cycle": timeline.label(step)}
+            | {aligned.role: _record(aligned, step) for aligned in inputs}
             for step in shown
         ],
         left_out=archive.left_out,
@@ -123,28 +124,30 @@ def _describe_field(archive: Archive, field: Field) -> dict[str, Any]:
         "outputs": list(product_names(archive, field).values()),
         "sources": {
             role: {
-                "name": feed.name,
-                "path": feed.label,
-                "files": len(feed.views),
-                "format": feed.first_entry.header.format,
-                "units": feed.first_view.variable.text("units"),
-                "time": feed.origin,
-                "remarks": feed.remarks,
+                "name": aligned.name,
+                "path": aligned.label,
+                "files": len(aligned.views),
+                "format": aligned.first_entry.header.format,
+                "units": aligned.first_view.variable.text("units"),
+                "time": aligned.origin,
+                "remarks": aligned.remarks,
             }
-            for role, feed in field.feeds.items()
+            for role, aligned in field.inputs.items()
         },
     }
 
 
-def _record(feed: Feed, step: int) -> str:
+def _record(aligned: AlignedSeries, step: int) -> str:
     places = []
-    for file, record in zip(feed.file[step].tolist(), feed.record[step].tolist(), strict=True):
+    for file, record in zip(
+        aligned.file[step].tolist(), aligned.record[step].tolist(), strict=True
+    ):
         if file >= 0:
-            view = feed.views[file]
+            view = aligned.views[file]
             several = (
                 view.time_dim and view.variable.shape[view.variable.dims.index(view.time_dim)] > 1
             )
-            places.append(feed.entries[file].label + (f" [{record}]" if several else ""))
-    if feed.members and len(places) > 1:
+            places.append(aligned.entries[file].label + (f" [{record}]" if several else ""))
+    if aligned.members and len(places) > 1:
         return f"{places[0]} and {len(places) - 1} more"
     return " + ".join(places) or "none"

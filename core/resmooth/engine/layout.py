@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.formats.container import Shape, grow
-from resmooth.archive.stored_chunks import Box
+from resmooth.archive.reading.stored_chunks import Box
 
 _FILES_IN_A_BATCH = 16
 _SMALLEST_KEPT_CHUNK = 1 << 14
@@ -87,9 +87,9 @@ def preferred_batch(archive: Archive, tuning: Tuning, whole_files: bool) -> int:
     if field.ensemble:  # Whole planes are held, however the analysis is chunked.
         plane = math.prod(block_shape(field, tuning.block_values, tuning)) * field.member_count
         batch = min(batch, max(1, tuning.block_values // plane))
-    for feed in (feed for one in archive.fields for feed in one.feeds.values()):
-        if len(feed.views) > _FILES_IN_A_BATCH:
-            batch = min(batch, max(along, _FILES_IN_A_BATCH * len(files) // len(feed.views)))
+    for aligned in (aligned for one in archive.fields for aligned in one.inputs.values()):
+        if len(aligned.views) > _FILES_IN_A_BATCH:
+            batch = min(batch, max(along, _FILES_IN_A_BATCH * len(files) // len(aligned.views)))
     return min(batch, per_file if whole_files else len(files), tuning.largest_chunk_values)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from resmooth.archive.reader import Reader
+from resmooth.archive.reading.reader import Reader
 from resmooth.engine.block_sweep import Deliver
 from resmooth.engine.inputs import BlockInputs
 from resmooth.engine.layout import Block

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.feed import Feed
 from resmooth.archive.formats.container import Shape
+from resmooth.archive.reading.aligned import AlignedSeries
 from resmooth.engine.layout import Block
 
 _INTERPRETER = 150_000_000  # with its libraries loaded and their files open
@@ -51,8 +51,8 @@ class MemoryModel:
         self.cached = [
             [
                 cut
-                for feed in field.feeds.values()
-                if (cut := _cut_chunks(feed, field, tuple(shape), edges))
+                for aligned in field.inputs.values()
+                if (cut := _cut_chunks(aligned, field, tuple(shape), edges))
             ]
             for field, shape in zip(archive.fields, shapes, strict=True)
         ]
@@ -65,7 +65,9 @@ class MemoryModel:
         )
         # While a chunk is decoded it exists packed, inflated and unshuffled.
         decoding = max(
-            2 * _chunk_bytes(feed) for field in archive.fields for feed in field.feeds.values()
+            2 * _chunk_bytes(aligned)
+            for field in archive.fields
+            for aligned in field.inputs.values()
         )
         self.per_solver = 0
         if ensemble := archive.fields[0].ensemble:  # A tile with its halo, standardised and padded.
@@ -115,13 +117,13 @@ class MemoryModel:
 
 
 def _carried_bytes(archive: Archive, field: Field, lag: int | None) -> int:
-    varying = "decay" in field.feeds or field.variance_form is not None
+    varying = "decay" in field.inputs or field.variance_form is not None
     sweeps = 1 + field.has_uncertainty
     arrays = sweeps * (1 if lag is None else (lag + 3) * (1 + varying))
     if field.ensemble:
         arrays = field.ensemble.carried + field.member_count
     surveyed = 7 * field.needs_rho + {None: 0, "mean": 2, "seasonal": 12}[archive.job.remove_bias]
-    return 8 * max(arrays + 3 * varying + surveyed // 4, surveyed) + ("mask" in field.feeds)
+    return 8 * max(arrays + 3 * varying + surveyed // 4, surveyed) + ("mask" in field.inputs)
 
 
 def _working_bytes(field: Field) -> int:
@@ -131,35 +133,35 @@ def _working_bytes(field: Field) -> int:
             field.member_count * (32 + 3 * field.dtype.itemsize) + field.ensemble.carried * 24 + 64
         )
     inputs = sum(
-        (8 + feed.first_view.variable.dtype.itemsize) * min(feed.file.shape[1], 2)
-        for feed in field.feeds.values()
+        (8 + aligned.first_view.variable.dtype.itemsize) * min(aligned.file.shape[1], 2)
+        for aligned in field.inputs.values()
     )
     return (
         inputs
         + 24
         + 2 * field.dtype.itemsize
         + 40 * field.has_uncertainty
-        + 24 * ("decay" in field.feeds)
+        + 24 * ("decay" in field.inputs)
         + 48 * (field.variance_form is not None)
     )
 
 
-def _chunk_bytes(feed: Feed) -> int:
+def _chunk_bytes(aligned: AlignedSeries) -> int:
     return max(
         math.prod(view.variable.granule) * view.variable.dtype.itemsize
-        for view in feed.distinct_views
+        for view in aligned.distinct_views
     )
 
 
 def _cut_chunks(
-    feed: Feed, field: Field, block: Shape, edges: np.ndarray
+    aligned: AlignedSeries, field: Field, block: Shape, edges: np.ndarray
 ) -> tuple[Shape, set[int], int] | None:
-    """If items cut this feed's chunks: its granule, and the bytes to keep for each one in space."""
+    """If items cut this aligned's chunks: its granule, and the bytes to keep for each one in space."""
     worst = None
     batch = int(np.diff(edges).max())
-    records = feed.record[edges[:-1], 0]
+    records = aligned.record[edges[:-1], 0]
     for view in {
-        (one.variable.granule, id(one.alignment)): one for one in feed.distinct_views
+        (one.variable.granule, id(one.alignment)): one for one in aligned.distinct_views
     }.values():
         along, *granule = view.granule(len(block))
         flipped = view.alignment.flipped
@@ -171,20 +173,23 @@ def _cut_chunks(
             )
         )
         whole_in_time = along == 1 or (
-            (feed.members is not None or feed.file.shape[1] == 1)
+            (aligned.members is not None or aligned.file.shape[1] == 1)
             and not (records[records > 0] % along).any()
         )
-        stacked, summed = 1, feed.file.shape[1]
-        if feed.members:
+        stacked, summed = 1, aligned.file.shape[1]
+        if aligned.members:
             stored = dict(zip(view.variable.dims, view.variable.granule, strict=True)).get(
-                feed.members.dim or "", 1
+                aligned.members.dim or "", 1
             )
-            stacked, summed = -(-feed.members.span.stop // stored) - feed.members.start // stored, 1
+            stacked, summed = (
+                -(-aligned.members.span.stop // stored) - aligned.members.start // stored,
+                1,
+            )
         if whole_in_space and whole_in_time:
             continue
         layers = (
             1
-            if feed.is_static
+            if aligned.is_static
             else math.ceil(batch * summed / along) + (batch > 1 and not whole_in_time)
         )
         size = stacked * layers * math.prod(view.variable.granule) * view.variable.dtype.itemsize

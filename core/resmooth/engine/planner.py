@@ -168,9 +168,9 @@ class Planner:
     def _starts_chunks(self, edges: np.ndarray) -> np.ndarray:
         starts = np.ones(len(edges), bool)
         for field in self.archive.fields:
-            for feed in field.feeds.values():
-                along = feed.first_view.granule(len(field.shape))[0]
-                starts[1:-1] &= feed.record[edges[1:-1], 0].clip(0) % along == 0
+            for aligned in field.inputs.values():
+                along = aligned.first_view.granule(len(field.shape))[0]
+                starts[1:-1] &= aligned.record[edges[1:-1], 0].clip(0) % along == 0
         return starts
 
     def _segment_count(self, edges: np.ndarray) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 from resmooth import storage
 from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
-from resmooth.archive.catalogue import Admit, store_stamp
+from resmooth.archive.finding.catalogue import Admit, store_stamp
 from resmooth.archive.gain_choice import sample_warnings
 from resmooth.engine import disk, graph
 from resmooth.engine.findings import judge

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.reader import Reader
+from resmooth.archive.reading.reader import Reader
 from resmooth.engine.inputs import BlockInputs
 from resmooth.engine.layout import Block
 from resmooth.engine.relay import Turn

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from resmooth import storage
-from resmooth.archive.reader import Reader
+from resmooth.archive.reading.reader import Reader
 from resmooth.engine.block_sweep import BlockSweep, Products
 from resmooth.engine.layout import Block
 from resmooth.engine.member_sweep import MemberSweep
@@ -113,8 +113,8 @@ class Task:
 
     def _open_ahead(self, tile: int, reader: Reader, sink: Sink, steps: slice) -> None:
         for number in dict.fromkeys(block.field for block in self.plan.tile(tile)):
-            for feed in self.archive.fields[number].feeds.values():
-                reader.open_ahead(feed, steps.start)
+            for aligned in self.archive.fields[number].inputs.values():
+                reader.open_ahead(aligned, steps.start)
             sink.open_ahead(int(self.plan.slots[number, steps.start, 0]))
 
     def _deliver(

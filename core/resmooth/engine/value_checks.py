@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from resmooth.archive.archive import Archive
-from resmooth.archive.feed import UNCERTAINTY_ROLES
-from resmooth.archive.reader import Values
+from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES
+from resmooth.archive.reading.reader import Values
 from resmooth.engine.findings import divergence_refusal
 from resmooth.engine.layout import Block
 from resmooth.engine.tally import Tally
@@ -35,7 +35,7 @@ class ValueChecks:
 
     def check(self, role: str, steps: slice, values: Values) -> np.ndarray:
         """Gives each step's extents."""
-        feed, array = self.field.feeds[role], values.array
+        aligned, array = self.field.inputs[role], values.array
         spans = extents(array)
         low, high = -float(np.fmax.reduce(spans[:, 0])), float(np.fmax.reduce(spans[:, 1]))
         wrong = impossible_value(array, low, high, allow_extremes=self.job.allow_extremes)
@@ -54,18 +54,18 @@ class ValueChecks:
             at = np.unravel_index((array == wrong).argmax(), array.shape)
             if role in ("analysis", "increments", "forecast"):
                 self._refuse_if_diverged(steps.start + int(at[0]), wrong)
-            in_own_file = feed.members is not None and feed.members.dim is None
+            in_own_file = aligned.members is not None and aligned.members.dim is None
             raise InputError(
-                feed.label_at(steps.start + int(at[0]), int(at[1]) if in_own_file else 0),
-                f"'{feed.name}' holds {wrong:g} {self.place(steps, at)}, which is not data and "
+                aligned.label_at(steps.start + int(at[0]), int(at[1]) if in_own_file else 0),
+                f"'{aligned.name}' holds {wrong:g} {self.place(steps, at)}, which is not data and "
                 "would spoil every earlier time",
                 remedy,
             )
-        doubtful = role == "increments" and feed.first_view.decoder.doubtful_range
+        doubtful = role == "increments" and aligned.first_view.decoder.doubtful_range
         if doubtful and values.outside_valid_range:
             raise InputError(
-                feed.label_at(steps.start),
-                f"'{feed.name}' has values outside its valid range, which allows nothing below "
+                aligned.label_at(steps.start),
+                f"'{aligned.name}' has values outside its valid range, which allows nothing below "
                 "zero and so suits a state, not an increment",
                 "Set the source's `valid_range` to ignore, or to apply if the range is meant",
             )
@@ -75,7 +75,7 @@ class ValueChecks:
         """An absurd value may be the end of a long decline, which is what the user must hear of."""
         if not np.isinf(value) and float(f"{value:.3g}") == float(f"{value:.6g}"):
             return  # Nothing but a fill is so round.
-        stored, peaks = "increments" in self.field.feeds, []
+        stored, peaks = "increments" in self.field.inputs, []
         values_a_step = self.block.points * self.field.member_count
         first = max(0, step - _DIAGNOSIS_VALUES // values_a_step)
         length = max(1, (1 << 18) // values_a_step)

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from resmooth.archive.reader import Reader
+from resmooth.archive.reading.reader import Reader
 from resmooth.engine.plan import Plan
 from resmooth.engine.relay import Turn, relay
 
@@ -48,11 +48,15 @@ def walk(
 
 def reader_for(plan: Plan, tile: int) -> Reader:
     """Keeps open the files of one batch and the next, if the system allows that many."""
-    feeds = {feed.first_entry: feed for one in plan.archive.fields for feed in one.feeds.values()}
+    inputs = {
+        aligned.first_entry: aligned
+        for one in plan.archive.fields
+        for aligned in one.inputs.values()
+    }
     steps = int(plan.edges[-1])
     wanted = 2 + sum(
-        feed.file.shape[1] - (-plan.layout.batch * len(feed.views) // steps)
-        for feed in feeds.values()
+        aligned.file.shape[1] - (-plan.layout.batch * len(aligned.views) // steps)
+        for aligned in inputs.values()
     )
     allowed = os.sysconf("SC_OPEN_MAX")
     # An input may take three descriptors, and other tasks may share the process.

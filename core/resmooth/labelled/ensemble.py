@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from resmooth.archive.finding.members import Members, is_member_dim
 from resmooth.archive.gain_choice import FEWEST_MEMBERS, ensemble_warnings, regression_for
-from resmooth.archive.members import Members, is_member_dim
 from resmooth.description.per_variable import Bounds
 from resmooth.errors import issue_warnings
 from resmooth.job import Job

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from resmooth.archive.decay_rule import DecayRule, stated_values
-from resmooth.archive.feed import UNCERTAINTY_ROLES
 from resmooth.archive.gain_choice import TUNE_INSTEAD, sample_warnings
-from resmooth.archive.spacing import cadence
+from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES
+from resmooth.archive.time.spacing import cadence
 from resmooth.description.decay import Kind
 from resmooth.description.per_variable import Bounds
 from resmooth.description.quantities import TIME_UNITS

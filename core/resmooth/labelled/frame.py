@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from resmooth.archive import coordinates, units
-from resmooth.archive.clock import Clock, Ticks, calendar_name, tick_of
-from resmooth.archive.decoding import Decoder, numbers
-from resmooth.archive.feed import MEANINGS
+from resmooth.archive.conventions import coordinates, units
+from resmooth.archive.conventions.decoding import Decoder, numbers
 from resmooth.archive.formats.container import Variable
-from resmooth.archive.grid_pairing import align
-from resmooth.archive.grids import Axis, Grid
+from resmooth.archive.grids.grid import Axis, Grid
+from resmooth.archive.grids.pairing import align
+from resmooth.archive.reading.aligned import MEANINGS
+from resmooth.archive.time.clock import Clock, Ticks, calendar_name, tick_of
 from resmooth.description.source import Reading
 from resmooth.errors import InputError, ResmoothWarning, counted, listing
 from resmooth.labelled.blocks import each_block

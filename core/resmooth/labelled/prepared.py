@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from resmooth.archive.spacing import check_holes, cycles_between
+from resmooth.archive.time.spacing import check_holes, cycles_between
 from resmooth.errors import InputError, counted, issue_warnings
 from resmooth.job import Job
 from resmooth.labelled.blocks import Chunks, chunked_like, each_block, is_lazy

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive.decoding import numbers
+from resmooth.archive.conventions.decoding import numbers
 from resmooth.archive.formats.container import Variable
 from resmooth.version import __version__
 

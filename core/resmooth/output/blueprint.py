@@ -100,9 +100,9 @@ class Drawer:
     def draw(self, target: Target, chunks: list[Shape], provenance: Provenance) -> Blueprint:
         """`chunks` gives each field's stored chunk, with time first."""
         fields = [self.archive.fields[number] for number in target.fields]
-        feed = fields[0].analysis
-        first_file = int(feed.file[target.steps[0], 0])
-        time_dim = feed.views[first_file].time_dim
+        aligned = fields[0].analysis
+        first_file = int(aligned.file[target.steps[0], 0])
+        time_dim = aligned.views[first_file].time_dim
         if time_dim is None and (not target.name or not all(field.dims for field in fields)):
             time_dim = fields[0].time_variable or "time"
 
@@ -145,7 +145,7 @@ class Drawer:
 
         leading = all(product.time_axis == 0 for product in products.values())
         if target.name:
-            inherited = feed.entries[first_file].header.attrs
+            inherited = aligned.entries[first_file].header.attrs
         else:
             inherited = attributes.common_attributes(
                 field.analysis.entries[file].header.attrs

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive import coordinates
 from resmooth.archive.archive import Field
+from resmooth.archive.conventions import coordinates
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from resmooth import storage
 from resmooth.archive.archive import Archive
-from resmooth.archive.discovery import would_match
+from resmooth.archive.finding.discovery import would_match
 from resmooth.archive.formats.opening import is_zarr
 from resmooth.errors import InputError
 

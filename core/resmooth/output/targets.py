@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.members import member_in_path
+from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.finding.members import member_in_path
 from resmooth.errors import InputError
 from resmooth.output.destination import Form
 

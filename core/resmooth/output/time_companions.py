@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive import coordinates
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.clock import Clock
-from resmooth.archive.decoding import Decoder, is_packed
-from resmooth.archive.feed import View
-from resmooth.archive.file_times import clock_of, clock_of_bounds
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions.decoding import Decoder, is_packed
+from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.reading.aligned import View
+from resmooth.archive.time.clock import Clock
+from resmooth.archive.time.file_times import clock_of, clock_of_bounds
 from resmooth.description.quantities import SECOND
 from resmooth.output.attributes import without_storage
 from resmooth.output.companions import Companion
@@ -23,15 +23,15 @@ class TimeCompanions:
     def __init__(
         self, archive: Archive, field: Field, steps: np.ndarray, time_dim: str | None
     ) -> None:
-        feed = field.analysis
+        aligned = field.analysis
         self.field, self.time_dim = field, time_dim
         self.dims = (time_dim,) if time_dim else ()
         self.clock, self.ticks = archive.timeline.clock, archive.timeline.ticks[steps]
         offset = archive.job.analysis.offset
         self.offset = round(self.clock.span(offset)) if offset else 0
-        files, records = feed.file[steps, 0], feed.record[steps, 0]
+        files, records = aligned.file[steps, 0], aligned.record[steps, 0]
         self.runs: list[tuple[Entry, View, np.ndarray]] = [
-            (feed.entries[files[start]], feed.views[int(files[start])], records[start:stop])
+            (aligned.entries[files[start]], aligned.views[int(files[start])], records[start:stop])
             for start, stop in pairwise([0, *(np.flatnonzero(np.diff(files)) + 1), len(files)])
         ]
 

@@ -11,7 +11,7 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from resmooth import storage
-from resmooth.archive.decoding import as_strings
+from resmooth.archive.conventions.decoding import as_strings
 from resmooth.archive.formats.container import Shape
 from resmooth.output.blueprint import Blueprint
 from resmooth.output.sinks import Sink, Written

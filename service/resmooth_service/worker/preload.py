@@ -3,7 +3,7 @@
 import signal
 from importlib import import_module
 
-from resmooth.archive.conventions import built_in
+from resmooth.archive.conventions.systems import built_in
 from resmooth_service.processes import PROCESSES
 
 # This process ends with its worker. Ending sooner, it would take the children's statuses with it.

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from resmooth import storage
-from resmooth.archive.clock import Clock
+from resmooth.archive.time.clock import Clock
 from resmooth.assess.observations.csv_values import Cells, decimal_mark, parse_dates, parse_numbers
 from resmooth.assess.observations.table import Table, means, plain_name
 from resmooth.description.evidence import Evidence

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resmooth.archive.clock import parse_date
+from resmooth.archive.time.clock import parse_date
 from resmooth.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "nat"}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from resmooth.archive.grids import Axis, Grid, on_sphere, wraps_round
+from resmooth.archive.grids.grid import Axis, Grid, on_sphere, wraps_round
 from resmooth.assess.observations.table import Table, plain_name
 from resmooth.errors import InputError, listing
 

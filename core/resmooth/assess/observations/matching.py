@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from resmooth import storage
-from resmooth.archive import units
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.catalogue import Admit, Catalogue
-from resmooth.archive.discovery import discover
+from resmooth.archive.conventions import units
+from resmooth.archive.finding.catalogue import Admit, Catalogue
+from resmooth.archive.finding.discovery import discover
 from resmooth.archive.formats.opening import is_zarr, reading
-from resmooth.archive.spacing import cadence
-from resmooth.archive.timeline import Timeline
+from resmooth.archive.time.spacing import cadence
+from resmooth.archive.time.timeline import Timeline
 from resmooth.assess.observations.csv_table import CsvTable
 from resmooth.assess.observations.locating import locate
 from resmooth.assess.observations.netcdf_table import NetcdfTable

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from resmooth.archive import coordinates
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.clock import Clock
-from resmooth.archive.decoding import Decoder
-from resmooth.archive.file_times import clock_of
-from resmooth.archive.series import require_same_clock
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions.decoding import Decoder
+from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.time.clock import Clock
+from resmooth.archive.time.file_times import clock_of
+from resmooth.archive.time.series import require_same_clock
 from resmooth.assess.observations.table import Table
 from resmooth.description.source import Source
 from resmooth.errors import InputError

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from resmooth.archive.clock import Clock
+from resmooth.archive.time.clock import Clock
 
 _ALIASES = {
     "time": r"(valid|obs)?_?(time|date|date_?time|time_?stamp)(_utc)?|juld",

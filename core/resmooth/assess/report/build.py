@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from resmooth import storage
-from resmooth.archive.catalogue import Admit
+from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.misfit import Misfits, open_with_evidence, require_matches
 from resmooth.assess.report import page
 from resmooth.assess.report.figures import charts
@@ -100,8 +100,8 @@ def write_report(
     timeline = archive.timeline
     for field in archive.fields:
         if (
-            "smoothed" not in field.feeds
-            or (field.feeds["smoothed"].file[timeline.is_output] < 0).any()
+            "smoothed" not in field.inputs
+            or (field.inputs["smoothed"].file[timeline.is_output] < 0).any()
         ):
             raise InputError(
                 job.output,

@@ -8,8 +8,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from resmooth.archive.grids import Axis
-from resmooth.archive.timeline import Timeline
+from resmooth.archive.grids.grid import Axis
+from resmooth.archive.time.timeline import Timeline
 from resmooth.assess.report.statistics import BIASED_FROM_Z, FieldStatistics
 from resmooth.description.quantities import DAY
 

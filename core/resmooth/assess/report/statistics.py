@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from resmooth.archive.archive import Field
-from resmooth.archive.grids import Grid
+from resmooth.archive.grids.grid import Grid
 from resmooth.assess.misfit import Scorer
 from resmooth.engine.inputs import BlockInputs, Inputs
 
@@ -131,7 +131,7 @@ class BlockStatistics:
         before = (
             inputs.members[0].var(axis=1, ddof=1) if inputs.members else inputs.analysis_variance
         )
-        if before is None or "smoothed_sd" not in self.source.field.feeds:
+        if before is None or "smoothed_sd" not in self.source.field.inputs:
             return {}
         after = self.source.masked("smoothed_sd", steps).array.astype(float) ** 2
         expected = valid & ~np.isnan(before)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive import coordinates
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.clock import Clock, Ticks, calendar_name, parse_date, tick_of
-from resmooth.archive.decoding import Decoder, as_strings
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions.decoding import Decoder, as_strings
+from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import Variable
+from resmooth.archive.time.clock import Clock, Ticks, calendar_name, parse_date, tick_of
 from resmooth.description.quantities import DAY, SECOND
 from resmooth.description.source import TimeSpec
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from resmooth import limits, storage
-from resmooth.archive import coordinates
+from resmooth.archive.conventions import coordinates
 from resmooth.archive.formats.container import Container, Header, Variable
 from resmooth.archive.formats.opening import is_zarr, open_container, reading
 from resmooth.errors import InputError

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from resmooth.archive.clock import Ticks
-from resmooth.archive.series import Series
-from resmooth.archive.sorted_sets import isin
-from resmooth.archive.spacing import cadence
+from resmooth.archive.time.clock import Ticks
+from resmooth.archive.time.series import Series
+from resmooth.archive.time.sorted_sets import isin
+from resmooth.archive.time.spacing import cadence
 from resmooth.errors import InputError
 
 

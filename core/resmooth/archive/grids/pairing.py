@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from resmooth.archive import units
-from resmooth.archive.grids import SAME_PLACE, Axis, Grid, displacement
+from resmooth.archive.conventions import units
+from resmooth.archive.grids.grid import SAME_PLACE, Axis, Grid, displacement
 
 _STAGGERED = 0.8
 _NO_UNITS = ("", "none", "1", "nondimensional", "indexical", "level", "layer")

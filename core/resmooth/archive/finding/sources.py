@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from resmooth import storage
-from resmooth.archive import conventions, coordinates
-from resmooth.archive.catalogue import Admit, Catalogue, Entry
-from resmooth.archive.discovery import discover
+from resmooth.archive.conventions import coordinates, systems
+from resmooth.archive.finding.catalogue import Admit, Catalogue, Entry
+from resmooth.archive.finding.discovery import discover
 from resmooth.archive.formats.container import Variable
-from resmooth.archive.grids import read_values
+from resmooth.archive.grids.grid import read_values
 from resmooth.description.convention import Convention
 from resmooth.description.quantities import as_number
 from resmooth.description.source import Source
@@ -119,9 +119,9 @@ class Sources:
         if job.convention is None or job.convention == "auto":
             main = [role for role in ("increments", "forecast", "analysis") if role in paths]
             samples = [path for role in main for path in (paths[role][0], paths[role][-1])]
-            self.convention = conventions.recognise(self.catalogue.scan(samples, "samples"))
+            self.convention = systems.recognise(self.catalogue.scan(samples, "samples"))
         elif isinstance(job.convention, str):
-            self.convention = conventions.named(job.convention)
+            self.convention = systems.named(job.convention)
         else:
             self.convention = job.convention
         self.by_role = {role: self.load(role, given[role], paths[role]) for role in given}
@@ -129,7 +129,7 @@ class Sources:
 
     def load(self, role: str, source: Source, paths: list[str]) -> Files:
         skip = self.convention.skip_files
-        kept = [path for path in paths if not conventions.matches([os.path.basename(path)], skip)]
+        kept = [path for path in paths if not systems.matches([os.path.basename(path)], skip)]
         if 0 < len(kept) < len(paths):
             skipped = counted(len(paths) - len(kept), "file")
             self.notes.append(f"{role}: skipped {skipped} matching {listing(skip)}")

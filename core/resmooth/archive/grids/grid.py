@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from resmooth.archive import coordinates
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.decoding import Decoder, as_strings
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions.decoding import Decoder, as_strings
+from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import Container, Shape, Variable
 from resmooth.errors import InputError, listing
 

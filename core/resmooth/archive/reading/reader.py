@@ -1,4 +1,4 @@
-"""Reads any steps and box of a feed, as floats on the analysis's grid."""
+"""Reads any steps and box of a aligned, as floats on the analysis's grid."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resmooth.archive.feed import Feed, View
+from resmooth.archive.finding.members import Members
 from resmooth.archive.formats.container import Shape, region
-from resmooth.archive.members import Members
-from resmooth.archive.stored_chunks import Box, StoredChunks
-from resmooth.archive.timeline import Timeline
+from resmooth.archive.reading.aligned import AlignedSeries, View
+from resmooth.archive.reading.stored_chunks import Box, StoredChunks
+from resmooth.archive.time.timeline import Timeline
 
 
 class AbsentChunk(NamedTuple):
@@ -40,40 +40,42 @@ class Reader:
     def close(self) -> None:
         self.stored.close()
 
-    def open_ahead(self, feed: Feed, step: int) -> None:
-        if (file := int(feed.file[step, 0])) >= 0 and not feed.is_static:
-            self.stored.open_ahead(feed.entries[file], feed.views[file].variable)
+    def open_ahead(self, aligned: AlignedSeries, step: int) -> None:
+        if (file := int(aligned.file[step, 0])) >= 0 and not aligned.is_static:
+            self.stored.open_ahead(aligned.entries[file], aligned.views[file].variable)
 
-    def read(self, feed: Feed, steps: slice, box: Box) -> Values:
+    def read(self, aligned: AlignedSeries, steps: slice, box: Box) -> Values:
         """Time first, then any members. Absent steps are NaN, and absent axes of length 1."""
-        if feed.members and not feed.members.dim:
+        if aligned.members and not aligned.members.dim:
             return _stacked(
-                [self._read_term(feed, n, steps, box) for n in range(feed.members.count)]
+                [self._read_term(aligned, n, steps, box) for n in range(aligned.members.count)]
             )
-        total = self._read_term(feed, 0, steps, box)
-        for term in range(1, feed.file.shape[1]):
-            more = self._read_term(feed, term, steps, box)
+        total = self._read_term(aligned, 0, steps, box)
+        for term in range(1, aligned.file.shape[1]):
+            more = self._read_term(aligned, term, steps, box)
             total.array = total.array + more.array
             total.outside_valid_range += more.outside_valid_range
             total.absent += more.absent
         return total
 
-    def _read_term(self, feed: Feed, term: int, steps: slice, box: Box) -> Values:
+    def _read_term(self, aligned: AlignedSeries, term: int, steps: slice, box: Box) -> Values:
         count = steps.stop - steps.start
         parts = []
-        for rows, file, records in _runs(feed.file[steps, term], feed.record[steps, term]):
+        for rows, file, records in _runs(aligned.file[steps, term], aligned.record[steps, term]):
             first = int(records.min())
-            describe = partial(self._describe, feed, steps.start + rows, records - first)
+            describe = partial(self._describe, aligned, steps.start + rows, records - first)
             span = slice(first, int(records.max()) + 1)
-            part = self._read_records(feed, file, span, box, describe)
+            part = self._read_records(aligned, file, span, box, describe)
             if len(rows) == count == len(part.array) and (
                 count == 1 or (np.diff(records) == 1).all()
             ):
                 return part
             parts.append((rows, records - first, part))
-        spanned = feed.first_view.alignment.axes.values()
+        spanned = aligned.first_view.alignment.axes.values()
         shape = [part.stop - part.start if axis in spanned else 1 for axis, part in enumerate(box)]
-        shape = [feed.members.count, *shape] if feed.members and feed.members.dim else shape
+        shape = (
+            [aligned.members.count, *shape] if aligned.members and aligned.members.dim else shape
+        )
         dtype = np.result_type("f4", *(part.array.dtype for *_, part in parts))
         whole = Values(np.full((count, *shape), np.nan, dtype))
         for rows, picks, part in parts:
@@ -85,24 +87,31 @@ class Reader:
                 whole.absent.append(chunk._replace(where=where))
         return whole
 
-    def _describe(self, feed: Feed, steps: np.ndarray, picks: np.ndarray, part: slice) -> str:
+    def _describe(
+        self, aligned: AlignedSeries, steps: np.ndarray, picks: np.ndarray, part: slice
+    ) -> str:
         steps = steps[(picks >= part.start) & (picks < part.stop)]
         first, last = self.timeline.label(steps[0]), self.timeline.label(steps[-1])
         cycles = f"at cycle {first}" if first == last else f"within cycles {first} to {last}"
-        return f"'{feed.name}'" if feed.is_static else f"'{feed.name}' {cycles}"
+        return f"'{aligned.name}'" if aligned.is_static else f"'{aligned.name}' {cycles}"
 
     def _read_records(
-        self, feed: Feed, file: int, records: slice, box: Box, describe: Callable[[slice], str]
+        self,
+        aligned: AlignedSeries,
+        file: int,
+        records: slice,
+        box: Box,
+        describe: Callable[[slice], str],
     ) -> Values:
-        entry, view = feed.entries[file], feed.views[file]
+        entry, view = aligned.entries[file], aligned.views[file]
         variable, alignment = view.variable, view.alignment
-        arranged = partial(_arranged, view=view, rank=len(box), members=feed.members)
+        arranged = partial(_arranged, view=view, rank=len(box), members=aligned.members)
         wanted = []
         for dim, size in zip(variable.dims, variable.shape, strict=True):
             if dim == view.time_dim:
                 wanted.append(records)
-            elif feed.members and dim == feed.members.dim:
-                wanted.append(feed.members.span)
+            elif aligned.members and dim == aligned.members.dim:
+                wanted.append(aligned.members.span)
             elif dim in view.fixed:
                 wanted.append(slice(view.fixed[dim], view.fixed[dim] + 1))
             else:

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import yaml
 
-from resmooth.archive.catalogue import Entry
+from resmooth.archive.finding.catalogue import Entry
 from resmooth.description.convention import Convention
 from resmooth.errors import InputError, listing
 
@@ -24,7 +24,7 @@ _OTHER_NAMES = {
 
 @functools.cache
 def built_in() -> dict[str, Convention]:
-    text = files(__package__).joinpath("conventions.yaml").read_text()
+    text = files(__package__).joinpath("systems.yaml").read_text()
     tables = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     return {name: Convention(name=name, **table) for name, table in tables.items()}
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from resmooth.archive import coordinates
-from resmooth.archive.grids import read_values
-from resmooth.archive.series import Series
-from resmooth.archive.sources import Files
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.finding.sources import Files
+from resmooth.archive.grids.grid import read_values
+from resmooth.archive.time.series import Series
 from resmooth.errors import InputError, listing
 
 _MEMBER_DIM = re.compile(r"(ens(emble)?_?)?members?(_id)?|number|realization|ens|ensemble", re.I)

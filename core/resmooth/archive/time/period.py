@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from resmooth.archive.clock import parse_date, tick_of
-from resmooth.archive.series import Series
+from resmooth.archive.time.clock import parse_date, tick_of
+from resmooth.archive.time.series import Series
 from resmooth.description.quantities import as_number
 from resmooth.errors import InputError
 

@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from resmooth.archive import coordinates, file_times
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.clock import Clock, Ticks, calendar_name
-from resmooth.archive.file_times import Stamps
-from resmooth.archive.path_dates import date_by_pattern, dates_in_path
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.time import file_times
+from resmooth.archive.time.clock import Clock, Ticks, calendar_name
+from resmooth.archive.time.file_times import Stamps
+from resmooth.archive.time.path_dates import date_by_pattern, dates_in_path
 from resmooth.description.source import Source, TimeSpec
 from resmooth.errors import InputError
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from resmooth.archive.catalogue import Entry
+from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import ChunkLoader, Shape, Variable
 from resmooth.archive.formats.opening import reading
 from resmooth.handles import HandlePool

@@ -1,9 +1,9 @@
 """Decides which variables are smoothed, and what each is called in every source."""
 
-from resmooth.archive import coordinates
-from resmooth.archive.conventions import matches
-from resmooth.archive.decoding import is_packed
-from resmooth.archive.sources import Files, Sources
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions.decoding import is_packed
+from resmooth.archive.conventions.systems import matches
+from resmooth.archive.finding.sources import Files, Sources
 from resmooth.description.convention import Convention
 from resmooth.errors import InputError, listing, nearest
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from resmooth.archive import cycle_pairing
-from resmooth.archive.clock import Clock, Ticks
-from resmooth.archive.period import period
-from resmooth.archive.series import Series, require_same_clock
-from resmooth.archive.sorted_sets import isin, union, without
-from resmooth.archive.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
+from resmooth.archive.time import cycle_pairing
+from resmooth.archive.time.clock import Clock, Ticks
+from resmooth.archive.time.period import period
+from resmooth.archive.time.series import Series, require_same_clock
+from resmooth.archive.time.sorted_sets import isin, union, without
+from resmooth.archive.time.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
 from resmooth.description.convention import Convention
 from resmooth.errors import InputError, counted, listing
 from resmooth.job import Job

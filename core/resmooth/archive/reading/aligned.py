@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from resmooth.archive import coordinates, units
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.decoding import Decoder, numbers
+from resmooth.archive.conventions import coordinates, units
+from resmooth.archive.conventions.decoding import Decoder, numbers
+from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.finding.members import Members
 from resmooth.archive.formats.container import Shape, Variable, check_chunk_size
-from resmooth.archive.grid_pairing import Alignment, align
-from resmooth.archive.grids import Grid, read_grid
-from resmooth.archive.members import Members
-from resmooth.archive.series import Series
-from resmooth.archive.sorted_sets import distinct
+from resmooth.archive.grids.grid import Grid, read_grid
+from resmooth.archive.grids.pairing import Alignment, align
+from resmooth.archive.time.series import Series
+from resmooth.archive.time.sorted_sets import distinct
 from resmooth.description.quantities import SECOND
 from resmooth.errors import InputError
 
@@ -53,7 +53,7 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
-class Feed:
+class AlignedSeries:
     role: str
     name: str
     label: str
@@ -101,14 +101,14 @@ def grid_of(series: Series, file: int, rows: np.ndarray) -> Grid:
     )
 
 
-def build_feed(
+def align_series(
     role: str,
     series: Series,
     rows: np.ndarray,
     grid: Grid,
     conversion: Callable[[Entry, str], tuple[float, float]],
     is_static: bool = False,
-) -> Feed:
+) -> AlignedSeries:
     """`rows` gives the series' row for each step, or -1."""
     used = distinct(rows[rows >= 0])
     files = series.file[used]
@@ -152,7 +152,7 @@ def build_feed(
     ]
     remarks += [] if series.source.record is None else [f"record {series.source.record} (from 0)"]
     absent = (rows < 0)[:, None]
-    return Feed(
+    return AlignedSeries(
         role,
         series.name,
         series.source.label,

@@ -2,7 +2,7 @@
 
 import re
 
-from resmooth.archive.clock import tick_of
+from resmooth.archive.time.clock import tick_of
 from resmooth.description.quantities import microseconds
 
 _YEAR, _MONTH, _DAY = r"(?P<Y>\d{4})", r"(?P<m>0[1-9]|1[0-2])", r"(?P<d>[0-2]\d|3[01])"

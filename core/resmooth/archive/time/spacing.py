@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from resmooth.archive.clock import Clock, Ticks
+from resmooth.archive.time.clock import Clock, Ticks
 from resmooth.errors import InputError, counted
 
 HOLE = 1.5

@@ -1,24 +1,25 @@
-"""Feeds that need not have a record at every cycle: masks, decay fields and fields to compare."""
+"""Inputs that need not have a record at every cycle: masks, decay fields and fields to compare."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from resmooth.archive import coordinates, cycle_pairing
-from resmooth.archive.catalogue import Entry
-from resmooth.archive.feed import Feed, build_feed, unit_conversion
-from resmooth.archive.grids import Grid
-from resmooth.archive.series import Series, require_same_clock
-from resmooth.archive.sorted_sets import isin, positions
-from resmooth.archive.sources import Files
-from resmooth.archive.spacing import cadence
-from resmooth.archive.timeline import Timeline
+from resmooth.archive.conventions import coordinates
+from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.finding.sources import Files
+from resmooth.archive.grids.grid import Grid
+from resmooth.archive.reading.aligned import AlignedSeries, align_series, unit_conversion
+from resmooth.archive.time import cycle_pairing
+from resmooth.archive.time.series import Series, require_same_clock
+from resmooth.archive.time.sorted_sets import isin, positions
+from resmooth.archive.time.spacing import cadence
+from resmooth.archive.time.timeline import Timeline
 from resmooth.description.quantities import TIME_UNITS
 from resmooth.errors import InputError
 
 
-def held_feed(
+def held_series(
     role: str,
     files: Files,
     name: str,
@@ -26,7 +27,7 @@ def held_feed(
     timeline: Timeline,
     find_times: Callable[[Files, str], Series],
     is_time: bool = False,
-) -> Feed:
+) -> AlignedSeries:
     """Constant, or each record holding until the next. With `is_time` its values become ticks."""
     steps, clock = timeline.ticks, timeline.clock
     series, rows = _constant(files, name, grid, timeline), np.zeros(len(steps), int)
@@ -56,7 +57,7 @@ def held_feed(
         )
 
     assert series is not None
-    return build_feed(role, series, rows, grid, in_ticks, is_static)
+    return align_series(role, series, rows, grid, in_ticks, is_static)
 
 
 def _constant(files: Files, name: str, grid: Grid, timeline: Timeline) -> Series | None:
@@ -104,9 +105,9 @@ def _on_the_clock(series: Series, timeline: Timeline) -> Series:
     return series
 
 
-def compared_feed(
+def compared_series(
     role: str, series: Series, analysis: Series, grid: Grid, timeline: Timeline, units: str
-) -> Feed:
+) -> AlignedSeries:
     """At the analysis's times where it has any, and otherwise in their windows."""
     series = _on_the_clock(series, timeline)
     paired = cycle_pairing.by_time(series, analysis.ticks, timeline.tolerance)
@@ -121,4 +122,4 @@ def compared_feed(
             f"{timeline.label(0)} to {timeline.label(-1)}",
             "Check its period, or give the source an `offset`",
         )
-    return build_feed(role, paired, rows, grid, unit_conversion(role, paired, units))
+    return align_series(role, paired, rows, grid, unit_conversion(role, paired, units))

@@ -1,0 +1,1 @@
+"""What names, attributes and units mean, by CF and in each assimilation system."""

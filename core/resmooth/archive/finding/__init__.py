@@ -1,0 +1,1 @@
+"""From a job's sources to files, their variables and their members."""

@@ -1,0 +1,1 @@
+"""Where each point is, and how the sources' grids pair."""

@@ -1,0 +1,1 @@
+"""When each record is valid, and how the sources' cycles pair."""
