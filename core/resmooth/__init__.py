@@ -9,15 +9,15 @@ from resmooth.version import __version__
 if TYPE_CHECKING:
     from resmooth.assess.report.build import Report, report
     from resmooth.assess.tuning import Tuned, tune
-    from resmooth.description.convention import Convention
-    from resmooth.description.decay import Profile
-    from resmooth.description.evidence import Evidence
-    from resmooth.description.source import Source
     from resmooth.engine.inspection import Inspection, inspect
     from resmooth.engine.run import run
     from resmooth.engine.summary import Summary
-    from resmooth.job import Job
+    from resmooth.job.evidence import Evidence
+    from resmooth.job.job import Job
     from resmooth.labelled.api import smooth
+    from resmooth.options.convention import Convention
+    from resmooth.options.decay import Profile
+    from resmooth.options.source import Source
 
 __all__ = [
     "Convention",
@@ -41,16 +41,16 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without NumPy, dask or xarray.
 _HOMES = {
-    "Convention": "description.convention",
-    "Evidence": "description.evidence",
+    "Convention": "options.convention",
+    "Evidence": "job.evidence",
     "Report": "assess.report.build",
     "Tuned": "assess.tuning",
     "report": "assess.report.build",
     "tune": "assess.tuning",
     "Inspection": "engine.inspection",
-    "Job": "job",
-    "Profile": "description.decay",
-    "Source": "description.source",
+    "Job": "job.job",
+    "Profile": "options.decay",
+    "Source": "options.source",
     "Summary": "engine.summary",
     "inspect": "engine.inspection",
     "run": "engine.run",

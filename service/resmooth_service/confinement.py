@@ -15,8 +15,8 @@ from urllib.parse import unquote
 
 from resmooth import storage
 from resmooth.archive.finding.discovery import discover
-from resmooth.description.source import Source
 from resmooth.errors import InputError, listing
+from resmooth.options.source import Source
 from resmooth_service.settings import Settings
 
 _RELATIVE = "Give a path relative to the data folder, without '..'"

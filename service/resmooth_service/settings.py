@@ -43,7 +43,7 @@ def _whole(least: int, most: int = 10**9) -> Callable[[str], int]:
 
 
 def _seconds(text: str) -> float:
-    from resmooth.description.quantities import SECOND, microseconds
+    from resmooth.options.quantities import SECOND, microseconds
 
     if not 0 < (seconds := microseconds(text) / SECOND) < 1e10:
         raise ValueError(f"'{text}' is not a positive duration")
@@ -51,7 +51,7 @@ def _seconds(text: str) -> float:
 
 
 def _bytes(text: str) -> int:
-    from resmooth.description.quantities import byte_size
+    from resmooth.options.quantities import byte_size
 
     return byte_size(text)
 

@@ -10,7 +10,7 @@ import resmooth
 from helpers import oracle
 from helpers.archives import job, load, pair, save, save_series
 from resmooth import InputError, Job
-from resmooth.description.quantities import DAY, byte_size, microseconds
+from resmooth.options.quantities import DAY, byte_size, microseconds
 
 TEXT = (
     "# été\nanalysis: an/*.nc#temp\nincrements: 'inc/*.nc'\ngamma: 0.7\nend: "

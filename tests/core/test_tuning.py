@@ -25,9 +25,9 @@ from helpers.archives import (
 )
 from resmooth import Evidence, InputError
 from resmooth.archive.assembly import open_archive
-from resmooth.assess.observations.matching import match, read_tables
 from resmooth.assess.tuning import find_decay
 from resmooth.engine.layout import Tuning
+from resmooth.observations.matching import match, read_tables
 from resmooth.progress import silent
 
 BEST = np.array([0.3, 0.8])[:, None, None]

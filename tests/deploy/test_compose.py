@@ -3,7 +3,7 @@
 import pytest
 
 from deploy.stack import resolved
-from resmooth.description.quantities import byte_size
+from resmooth.options.quantities import byte_size
 from resmooth_service.settings import OPTIONS, variable
 from resmooth_service.worker.attempt import MEMORY_MARGIN
 

@@ -13,9 +13,9 @@ from resmooth.archive.gain_choice import Ensemble
 from resmooth.archive.grids.grid import Grid, read_grid
 from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES, AlignedSeries
 from resmooth.archive.time.timeline import Timeline
-from resmooth.description.per_variable import Bounds
-from resmooth.description.source import TimeSpec
-from resmooth.job import Form, Job
+from resmooth.job.job import Form, Job
+from resmooth.options.per_variable import Bounds
+from resmooth.options.source import TimeSpec
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

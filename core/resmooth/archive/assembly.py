@@ -34,11 +34,11 @@ from resmooth.archive.time.file_times import dated_variables
 from resmooth.archive.time.series import Series, build_series
 from resmooth.archive.time.sorted_sets import positions
 from resmooth.archive.time.timeline import Aligner
-from resmooth.description.decay import Setting, describe_setting
-from resmooth.description.per_variable import Bounds, each
-from resmooth.description.source import Source
 from resmooth.errors import InputError
-from resmooth.job import DECAY_KINDS, Job
+from resmooth.job.job import DECAY_KINDS, Job
+from resmooth.options.decay import Setting, describe_setting
+from resmooth.options.per_variable import Bounds, each
+from resmooth.options.source import Source
 from resmooth.progress import Progress, silent
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from resmooth.archive.grids.grid import Grid
 from resmooth.archive.time.clock import Clock
-from resmooth.description.decay import Kind, Profile, Setting
 from resmooth.errors import InputError, listing
+from resmooth.options.decay import Kind, Profile, Setting
 from resmooth.smoothing.gains import gains_from_gamma, gains_from_tau
 
 

@@ -9,7 +9,7 @@ from resmooth.archive.finding.members import Members
 from resmooth.archive.finding.sources import Files, Sources
 from resmooth.archive.grids.grid import Grid, wraps_round
 from resmooth.errors import InputError
-from resmooth.job import Job
+from resmooth.job.job import Job
 from resmooth.smoothing.members import Regression
 from resmooth.smoothing.variance_gain import estimate_rho
 

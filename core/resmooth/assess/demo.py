@@ -11,11 +11,11 @@ import numpy as np
 
 from resmooth import storage
 from resmooth.assess.report.build import Report, write_report
-from resmooth.description.evidence import Evidence
 from resmooth.engine.run import execute
 from resmooth.engine.summary import Summary
 from resmooth.errors import InputError
-from resmooth.job import Job
+from resmooth.job.evidence import Evidence
+from resmooth.job.job import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.progress import Progress
 from resmooth.reference.models.ocean import DEPTHS, Ocean, kalman_cycles

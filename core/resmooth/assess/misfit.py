@@ -9,13 +9,13 @@ import numpy as np
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit
-from resmooth.assess.observations.locating import stencils
-from resmooth.assess.observations.matching import Matched, match, read_tables
-from resmooth.description.evidence import Evidence
-from resmooth.description.source import Source
 from resmooth.engine.inputs import BlockInputs
 from resmooth.errors import InputError, listing
-from resmooth.job import Job
+from resmooth.job.evidence import Evidence
+from resmooth.job.job import Job
+from resmooth.observations.locating import stencils
+from resmooth.observations.matching import Matched, match, read_tables
+from resmooth.options.source import Source
 from resmooth.progress import Progress
 
 STRETCHES = 20

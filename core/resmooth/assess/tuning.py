@@ -14,13 +14,13 @@ from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.choice import CANDIDATES, Choice, choose, doubts
 from resmooth.assess.misfit import Misfits, Scorer, open_with_evidence, require_matches
 from resmooth.assess.scan import scan
-from resmooth.description.evidence import Evidence
-from resmooth.description.quantities import HOUR
 from resmooth.engine.inputs import BlockInputs, Inputs
 from resmooth.engine.layout import Tuning
 from resmooth.errors import InputError, issue_warnings
-from resmooth.job import DECAY_KINDS, GAIN_OPTIONS, SOURCE_KEYS, Job
+from resmooth.job.evidence import Evidence
+from resmooth.job.job import DECAY_KINDS, GAIN_OPTIONS, SOURCE_KEYS, Job
 from resmooth.kernels.portable import add
+from resmooth.options.quantities import HOUR
 from resmooth.progress import Progress, silent
 from resmooth.smoothing import results
 from resmooth.smoothing.sweep import start_sweep

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from resmooth.description.evidence import Evidence
+    from resmooth.job.evidence import Evidence
 
 
 def _option(placeholder: str, text: str) -> Any:
@@ -23,7 +23,7 @@ Decimal = Annotated[str | None, _option("point|comma", "For CSV numbers such as 
 def make_evidence(
     reference: str | None, observations: str | None, date_order: str | None, decimal: str | None
 ) -> "Evidence":
-    from resmooth.description.evidence import Evidence
+    from resmooth.job.evidence import Evidence
 
     given = {
         "reference": reference,

@@ -70,7 +70,7 @@ def _variables(found: "Inspection") -> list[str]:
 
 
 def _plan(found: "Inspection") -> list[str]:
-    from resmooth.description.quantities import describe_bytes
+    from resmooth.options.quantities import describe_bytes
 
     plan = found.plan
     stored = "compressed" if plan["compressed"] else "uncompressed"

@@ -9,7 +9,7 @@ import typer
 from resmooth.errors import InputError
 
 if TYPE_CHECKING:
-    from resmooth.job import Job
+    from resmooth.job.job import Job
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -120,7 +120,7 @@ def takes_job_options(command: Command) -> Command:
 
 
 def make_job(files: list[str] | None, options: dict[str, Any], *, need_decay: bool) -> "Job":
-    from resmooth.job import Job
+    from resmooth.job.job import Job
 
     given = {key: value for key, value in options.items() if value is not None}
     if not files:

@@ -33,7 +33,7 @@ def report(
     """
     with terminal.reporting_errors():
         from resmooth.assess.report.build import job_of, write_report
-        from resmooth.job import Job
+        from resmooth.job.job import Job
 
         if (
             subject

@@ -4,9 +4,9 @@ import os
 import shutil
 
 from resmooth import storage
-from resmooth.description.quantities import describe_bytes
 from resmooth.engine.plan import Plan
 from resmooth.errors import InputError
+from resmooth.options.quantities import describe_bytes
 from resmooth.output.blueprint import product_names
 from resmooth.output.destination import Destination
 

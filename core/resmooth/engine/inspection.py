@@ -13,7 +13,7 @@ from resmooth.engine import disk
 from resmooth.engine.layout import Tuning
 from resmooth.engine.planner import Planner
 from resmooth.engine.run import resources_for
-from resmooth.job import Job
+from resmooth.job.job import Job
 from resmooth.output.attributes import Provenance
 from resmooth.output.blueprint import product_names
 from resmooth.output.destination import FORM_NAMES, Destination

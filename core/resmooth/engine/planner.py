@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 
 from resmooth.archive.archive import Archive
-from resmooth.description.quantities import describe_bytes
 from resmooth.engine.layout import (
     Layout,
     Tuning,
@@ -20,6 +19,7 @@ from resmooth.engine.layout import (
 from resmooth.engine.memory import MemoryModel
 from resmooth.engine.plan import Plan
 from resmooth.errors import InputError
+from resmooth.options.quantities import describe_bytes
 from resmooth.output.blueprint import Drawer
 from resmooth.output.destination import Form
 from resmooth.output.targets import list_targets

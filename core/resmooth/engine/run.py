@@ -20,7 +20,7 @@ from resmooth.engine.summary import Summary, VariableSummary
 from resmooth.engine.tally import Tally
 from resmooth.engine.tasks import Work, load_arrays
 from resmooth.errors import InputError, issue_warnings
-from resmooth.job import Job
+from resmooth.job.job import Job
 from resmooth.output.attributes import Provenance
 from resmooth.output.destination import Destination
 from resmooth.output.locking import exclusive

@@ -6,13 +6,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from resmooth.description.per_variable import Bounds, each
-from resmooth.description.source import Source
 from resmooth.errors import InputError, listing
-from resmooth.job import DECAY_KINDS, GAIN_OPTIONS, Job
+from resmooth.job.job import DECAY_KINDS, GAIN_OPTIONS, Job
 from resmooth.labelled.ensemble import member_dim, smooth_ensemble
 from resmooth.labelled.field import smooth_field
 from resmooth.labelled.frame import find_time_dim
+from resmooth.options.per_variable import Bounds, each
+from resmooth.options.source import Source
 
 Labelled = xr.DataArray | xr.Dataset
 _OPTIONS = {

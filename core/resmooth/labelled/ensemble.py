@@ -10,12 +10,12 @@ import xarray as xr
 
 from resmooth.archive.finding.members import Members, is_member_dim
 from resmooth.archive.gain_choice import FEWEST_MEMBERS, ensemble_warnings, regression_for
-from resmooth.description.per_variable import Bounds
 from resmooth.errors import issue_warnings
-from resmooth.job import Job
+from resmooth.job.job import Job
 from resmooth.labelled.blocks import backwards, chunked_like, each_block, is_lazy
 from resmooth.labelled.frame import Frame
 from resmooth.labelled.prepared import checked_arrays, cycles_to_next, labelled, warn_of_missing
+from resmooth.options.per_variable import Bounds
 from resmooth.smoothing import results
 from resmooth.smoothing.members import EnsembleSweep, Regression
 

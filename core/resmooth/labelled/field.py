@@ -10,14 +10,14 @@ from resmooth.archive.decay_rule import DecayRule, stated_values
 from resmooth.archive.gain_choice import TUNE_INSTEAD, sample_warnings
 from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES
 from resmooth.archive.time.spacing import cadence
-from resmooth.description.decay import Kind
-from resmooth.description.per_variable import Bounds
-from resmooth.description.quantities import TIME_UNITS
 from resmooth.errors import InputError, counted, issue_warnings
-from resmooth.job import DECAY_KINDS, Job
+from resmooth.job.job import DECAY_KINDS, Job
 from resmooth.labelled.blocks import Chunks, chunked_like, corrections, each_block
 from resmooth.labelled.frame import Frame
 from resmooth.labelled.prepared import checked_arrays, cycles_to_next, labelled, warn_of_missing
+from resmooth.options.decay import Kind
+from resmooth.options.per_variable import Bounds
+from resmooth.options.quantities import TIME_UNITS
 from resmooth.smoothing import results
 from resmooth.smoothing.variance_gain import MemorySums, estimate_rho, variance_gains
 

@@ -15,9 +15,9 @@ from resmooth.archive.grids.grid import Axis, Grid
 from resmooth.archive.grids.pairing import align
 from resmooth.archive.reading.aligned import MEANINGS
 from resmooth.archive.time.clock import Clock, Ticks, calendar_name, tick_of
-from resmooth.description.source import Reading
 from resmooth.errors import InputError, ResmoothWarning, counted, listing
 from resmooth.labelled.blocks import each_block
+from resmooth.options.source import Reading
 
 
 def _header(name: Hashable, array: Any) -> Variable:

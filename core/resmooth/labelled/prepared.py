@@ -9,7 +9,7 @@ import xarray as xr
 
 from resmooth.archive.time.spacing import check_holes, cycles_between
 from resmooth.errors import InputError, counted, issue_warnings
-from resmooth.job import Job
+from resmooth.job.job import Job
 from resmooth.labelled.blocks import Chunks, chunked_like, each_block, is_lazy
 from resmooth.labelled.frame import Frame
 from resmooth.output.attributes import derived_attributes, without_storage

@@ -12,7 +12,7 @@ from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.reading.aligned import View
 from resmooth.archive.time.clock import Clock
 from resmooth.archive.time.file_times import clock_of, clock_of_bounds
-from resmooth.description.quantities import SECOND
+from resmooth.options.quantities import SECOND
 from resmooth.output.attributes import without_storage
 from resmooth.output.companions import Companion
 

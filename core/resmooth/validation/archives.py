@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from resmooth import reference as ref
-from resmooth.description.decay import Profile
+from resmooth.options.decay import Profile
 from resmooth.reference.linear_algebra import Array
 from resmooth.validation.figures import Panel
 from resmooth.validation.measurement import NONE_LOST, Band

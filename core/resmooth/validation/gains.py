@@ -8,9 +8,9 @@ import xarray as xr
 
 from resmooth import reference as ref
 from resmooth.assess.tuning import find_decay
-from resmooth.description.evidence import Evidence
 from resmooth.engine.run import execute
-from resmooth.job import Job
+from resmooth.job.evidence import Evidence
+from resmooth.job.job import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.progress import silent
 from resmooth.reference.linear_algebra import Array

@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from resmooth import storage
-from resmooth.description.base import Model, refusal
 from resmooth.errors import InputError, listing
+from resmooth.options.base import Model, refusal
 from resmooth_service.api.context import Service
 from resmooth_service.api.schemas import inputs_schema, takes_source
 from resmooth_service.api.strict_json import parse_json

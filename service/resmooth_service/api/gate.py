@@ -13,7 +13,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from resmooth.description.quantities import describe_bytes
+from resmooth.options.quantities import describe_bytes
 from resmooth_service.api.context import Service
 from resmooth_service.api.metrics import Metrics
 from resmooth_service.api.problems import Problem, too_large

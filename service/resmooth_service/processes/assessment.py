@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import Field
 
 from resmooth import storage
-from resmooth.description.evidence import Evidence
+from resmooth.job.evidence import Evidence
 from resmooth_service.processes.process import Process, Product, Task
 from resmooth_service.processes.smoothing import SOURCES, smooth_into
 

@@ -7,12 +7,12 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from resmooth.description.base import Model, refusal
-from resmooth.description.convention import Convention
-from resmooth.description.quantities import describe_bytes
-from resmooth.description.source import Source
 from resmooth.errors import InputError
-from resmooth.job import EXECUTION_KEYS, Job
+from resmooth.job.job import EXECUTION_KEYS, Job
+from resmooth.options.base import Model, refusal
+from resmooth.options.convention import Convention
+from resmooth.options.quantities import describe_bytes
+from resmooth.options.source import Source
 from resmooth.progress import Progress
 from resmooth_service.settings import Settings
 

@@ -6,9 +6,9 @@ from typing import Literal
 from pydantic import Field
 
 from resmooth import storage
-from resmooth.description.base import Model
 from resmooth.errors import InputError
-from resmooth.job import Job
+from resmooth.job.job import Job
+from resmooth.options.base import Model
 from resmooth_service.processes.process import Process, Product, Task
 
 _NAMES = {"netcdf": "smoothed.nc", "zarr": "smoothed.zarr", "folder": "smoothed"}

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
 
-from resmooth.description.base import Model
 from resmooth.errors import listing
+from resmooth.options.base import Model
 from resmooth_service.processes.process import Process, Product, Task
 
 _ASKING = threading.Lock()

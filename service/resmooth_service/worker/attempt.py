@@ -9,7 +9,7 @@ from multiprocessing.connection import Connection
 
 import psutil
 
-from resmooth.description.quantities import SECOND, describe_bytes, describe_duration
+from resmooth.options.quantities import SECOND, describe_bytes, describe_duration
 from resmooth_service.logs import log
 from resmooth_service.settings import Settings
 from resmooth_service.store.database import OUTAGES, describe_outage

@@ -7,7 +7,7 @@ import numpy as np
 
 from resmooth import kernels
 from resmooth.archive.formats.container import Variable
-from resmooth.description.source import Reading
+from resmooth.options.source import Reading
 
 # What netCDF-C leaves in cells that were never written. Bytes have none: every value is in use.
 _DEFAULT_FILLS: dict[str, Any] = {

@@ -9,8 +9,8 @@ from importlib.resources import files
 import yaml
 
 from resmooth.archive.finding.catalogue import Entry
-from resmooth.description.convention import Convention
 from resmooth.errors import InputError, listing
+from resmooth.options.convention import Convention
 
 _OTHER_NAMES = {
     "nemovar": "nemo",

@@ -9,8 +9,8 @@ from itertools import islice
 
 from resmooth import limits, storage
 from resmooth.archive.formats.opening import is_zarr, reading
-from resmooth.description.source import Source
 from resmooth.errors import InputError
+from resmooth.options.source import Source
 
 NETCDF_NAME = re.compile(r"^[^.].*\.(nc|nc3|nc4|cdf|netcdf)(\.gz)?$|^wrf(out|input|var)_", re.I)
 _WILDCARD = re.compile(r"[*?\[]")

@@ -4,8 +4,8 @@ from resmooth.archive.conventions import coordinates
 from resmooth.archive.conventions.decoding import is_packed
 from resmooth.archive.conventions.systems import matches
 from resmooth.archive.finding.sources import Files, Sources
-from resmooth.description.convention import Convention
 from resmooth.errors import InputError, listing, nearest
+from resmooth.options.convention import Convention
 
 _UNCERTAINTY_SUFFIXES = ("_sd", "_std", "_spread", "_var", "_variance")
 _PATTERNS = {

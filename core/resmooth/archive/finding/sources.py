@@ -12,11 +12,11 @@ from resmooth.archive.finding.catalogue import Admit, Catalogue, Entry
 from resmooth.archive.finding.discovery import discover
 from resmooth.archive.formats.container import Variable
 from resmooth.archive.grids.grid import read_values
-from resmooth.description.convention import Convention
-from resmooth.description.quantities import as_number
-from resmooth.description.source import Source
 from resmooth.errors import InputError, counted, listing
-from resmooth.job import Job
+from resmooth.job.job import Job
+from resmooth.options.convention import Convention
+from resmooth.options.quantities import as_number
+from resmooth.options.source import Source
 from resmooth.progress import Progress
 
 

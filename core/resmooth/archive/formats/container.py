@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from resmooth import limits
-from resmooth.description.quantities import describe_bytes
 from resmooth.errors import InputError
+from resmooth.options.quantities import describe_bytes
 
 Shape = tuple[int, ...]
 GRANULE_BYTES = 1 << 20

@@ -16,8 +16,8 @@ from resmooth.archive.grids.grid import Grid, read_grid
 from resmooth.archive.grids.pairing import Alignment, align
 from resmooth.archive.time.series import Series
 from resmooth.archive.time.sorted_sets import distinct
-from resmooth.description.quantities import SECOND
 from resmooth.errors import InputError
+from resmooth.options.quantities import SECOND
 
 MEANINGS: dict[str, units.Meaning] = {
     "analysis": "state",

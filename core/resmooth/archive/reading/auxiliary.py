@@ -15,8 +15,8 @@ from resmooth.archive.time.series import Series, require_same_clock
 from resmooth.archive.time.sorted_sets import isin, positions
 from resmooth.archive.time.spacing import cadence
 from resmooth.archive.time.timeline import Timeline
-from resmooth.description.quantities import TIME_UNITS
 from resmooth.errors import InputError
+from resmooth.options.quantities import TIME_UNITS
 
 
 def held_series(

@@ -11,7 +11,7 @@ import cftime
 import numpy as np
 from numpy.typing import NDArray
 
-from resmooth.description.quantities import (
+from resmooth.options.quantities import (
     DAY,
     HOUR,
     SECOND,

@@ -10,8 +10,8 @@ from resmooth.archive.conventions.decoding import Decoder, as_strings
 from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import Variable
 from resmooth.archive.time.clock import Clock, Ticks, calendar_name, parse_date, tick_of
-from resmooth.description.quantities import DAY, SECOND
-from resmooth.description.source import TimeSpec
+from resmooth.options.quantities import DAY, SECOND
+from resmooth.options.source import TimeSpec
 
 
 @dataclass(slots=True)

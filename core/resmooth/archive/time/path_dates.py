@@ -3,7 +3,7 @@
 import re
 
 from resmooth.archive.time.clock import tick_of
-from resmooth.description.quantities import microseconds
+from resmooth.options.quantities import microseconds
 
 _YEAR, _MONTH, _DAY = r"(?P<Y>\d{4})", r"(?P<m>0[1-9]|1[0-2])", r"(?P<d>[0-2]\d|3[01])"
 _HOUR = r"(?P<H>[01]\d|2[0-3])"

@@ -6,8 +6,8 @@ import numpy as np
 
 from resmooth.archive.time.clock import parse_date, tick_of
 from resmooth.archive.time.series import Series
-from resmooth.description.quantities import as_number
 from resmooth.errors import InputError
+from resmooth.options.quantities import as_number
 
 Moment = int | float | str | None
 _FOREVER = 2**62

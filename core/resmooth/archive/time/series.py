@@ -13,8 +13,8 @@ from resmooth.archive.time import file_times
 from resmooth.archive.time.clock import Clock, Ticks, calendar_name
 from resmooth.archive.time.file_times import Stamps
 from resmooth.archive.time.path_dates import date_by_pattern, dates_in_path
-from resmooth.description.source import Source, TimeSpec
 from resmooth.errors import InputError
+from resmooth.options.source import Source, TimeSpec
 
 _TIME_REMEDY = (
     "Say where the time is with the source's `time` key in a job file: a variable, "

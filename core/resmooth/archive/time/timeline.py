@@ -11,9 +11,9 @@ from resmooth.archive.time.period import period
 from resmooth.archive.time.series import Series, require_same_clock
 from resmooth.archive.time.sorted_sets import isin, union, without
 from resmooth.archive.time.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
-from resmooth.description.convention import Convention
 from resmooth.errors import InputError, counted, listing
-from resmooth.job import Job
+from resmooth.job.job import Job
+from resmooth.options.convention import Convention
 
 
 @dataclass(frozen=True)

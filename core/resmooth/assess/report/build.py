@@ -15,13 +15,13 @@ from resmooth.assess.report import page
 from resmooth.assess.report.figures import charts
 from resmooth.assess.report.statistics import BlockStatistics, FieldStatistics
 from resmooth.assess.scan import scan
-from resmooth.description.evidence import Evidence
-from resmooth.description.source import Source
 from resmooth.engine.inputs import BlockInputs
 from resmooth.engine.layout import Tuning
 from resmooth.engine.tally import Tally
 from resmooth.errors import InputError, counted, issue_warnings
-from resmooth.job import EXECUTION_KEYS, Job
+from resmooth.job.evidence import Evidence
+from resmooth.job.job import EXECUTION_KEYS, Job
+from resmooth.options.source import Source
 from resmooth.output.destination import Destination
 from resmooth.progress import Progress, silent
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from resmooth.archive.grids.grid import Axis
 from resmooth.archive.time.timeline import Timeline
 from resmooth.assess.report.statistics import BIASED_FROM_Z, FieldStatistics
-from resmooth.description.quantities import DAY
+from resmooth.options.quantities import DAY
 
 FILTER, SMOOTHER, LAND = "#d55e00", "#0072b2", "#d9d9d9"
 _STYLE: dict[Any, Any] = {

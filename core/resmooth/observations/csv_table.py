@@ -12,10 +12,10 @@ import numpy as np
 
 from resmooth import storage
 from resmooth.archive.time.clock import Clock
-from resmooth.assess.observations.csv_values import Cells, decimal_mark, parse_dates, parse_numbers
-from resmooth.assess.observations.table import Table, means, plain_name
-from resmooth.description.evidence import Evidence
 from resmooth.errors import InputError
+from resmooth.job.evidence import Evidence
+from resmooth.observations.csv_values import Cells, decimal_mark, parse_dates, parse_numbers
+from resmooth.observations.table import Table, means, plain_name
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _LINES_BEFORE_THE_HEADER = 200

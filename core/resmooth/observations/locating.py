@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from resmooth.archive.grids.grid import Axis, Grid, on_sphere, wraps_round
-from resmooth.assess.observations.table import Table, plain_name
 from resmooth.errors import InputError, listing
+from resmooth.observations.table import Table, plain_name
 
 
 @dataclass(frozen=True)

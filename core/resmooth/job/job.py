@@ -14,12 +14,12 @@ from pydantic import (
 )
 
 from resmooth import storage
-from resmooth.description.base import Model, Whole, refusal
-from resmooth.description.convention import Convention
-from resmooth.description.decay import Decay, Kind, parse_decay
-from resmooth.description.per_variable import Bounds, parse_bounds, parse_floor
-from resmooth.description.quantities import ByteSize, PositiveDuration
-from resmooth.description.source import Source, SourceLike
+from resmooth.options.base import Model, Whole, refusal
+from resmooth.options.convention import Convention
+from resmooth.options.decay import Decay, Kind, parse_decay
+from resmooth.options.per_variable import Bounds, parse_bounds, parse_floor
+from resmooth.options.quantities import ByteSize, PositiveDuration
+from resmooth.options.source import Source, SourceLike
 
 SOURCE_KEYS = (
     "analysis",
@@ -237,7 +237,7 @@ class Job(Model):
 
     @classmethod
     def _from_file(cls, path: str, overrides: Mapping[str, Any], need_decay: bool) -> Self:
-        from resmooth.description.job_file import read_job_file
+        from resmooth.job.job_file import read_job_file
 
         data = read_job_file(path)
         for rivals in (("gamma", "tau", "gain"), ("increments", "forecast")):

@@ -8,9 +8,9 @@ from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.time.clock import Clock
 from resmooth.archive.time.file_times import clock_of
 from resmooth.archive.time.series import require_same_clock
-from resmooth.assess.observations.table import Table
-from resmooth.description.source import Source
 from resmooth.errors import InputError
+from resmooth.observations.table import Table
+from resmooth.options.source import Source
 
 
 class NetcdfTable(Table):

@@ -4,9 +4,9 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
-from resmooth.description.decay import by_variable
-from resmooth.description.quantities import as_number
 from resmooth.errors import InputError, listing, nearest
+from resmooth.options.decay import by_variable
+from resmooth.options.quantities import as_number
 
 Bounds = tuple[float | None, float | None]
 T = TypeVar("T")

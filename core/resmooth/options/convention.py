@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from resmooth.description.base import Model, Names
-from resmooth.description.source import Reading, Time
+from resmooth.options.base import Model, Names
+from resmooth.options.source import Reading, Time
 
 
 class Spread(Model):

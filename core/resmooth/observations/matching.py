@@ -12,12 +12,12 @@ from resmooth.archive.finding.discovery import discover
 from resmooth.archive.formats.opening import is_zarr, reading
 from resmooth.archive.time.spacing import cadence
 from resmooth.archive.time.timeline import Timeline
-from resmooth.assess.observations.csv_table import CsvTable
-from resmooth.assess.observations.locating import locate
-from resmooth.assess.observations.netcdf_table import NetcdfTable
-from resmooth.assess.observations.table import Table, plain_name
-from resmooth.description.evidence import Evidence
 from resmooth.errors import InputError, listing
+from resmooth.job.evidence import Evidence
+from resmooth.observations.csv_table import CsvTable
+from resmooth.observations.locating import locate
+from resmooth.observations.netcdf_table import NetcdfTable
+from resmooth.observations.table import Table, plain_name
 from resmooth.progress import silent
 
 _ANY_VALUE = ("value", "values", "obs", "observation", "observed")

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictInt, field_validator
 
-from resmooth.description.base import Model, Names, Whole, as_list
-from resmooth.description.quantities import Duration, PositiveDuration
+from resmooth.options.base import Model, Names, Whole, as_list
+from resmooth.options.quantities import Duration, PositiveDuration
 from resmooth.storage import without_secrets
 
 

@@ -7,9 +7,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from resmooth.description.base import Model
-from resmooth.description.quantities import as_number, positive_duration
-from resmooth.description.source import Source
+from resmooth.options.base import Model
+from resmooth.options.quantities import as_number, positive_duration
+from resmooth.options.source import Source
 
 Kind = Literal["gamma", "tau", "rho"]
 

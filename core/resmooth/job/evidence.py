@@ -4,8 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from resmooth.description.base import Model, refusal
-from resmooth.description.source import SourceLike
+from resmooth.options.base import Model, refusal
+from resmooth.options.source import SourceLike
 
 
 class Evidence(Model):

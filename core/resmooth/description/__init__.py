@@ -1,1 +1,0 @@
-"""The parts of a job description. Nothing here imports NumPy or opens an archive."""

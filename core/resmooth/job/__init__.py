@@ -1,0 +1,1 @@
+"""The job description, shared by job files, the command line, Python and the service."""
