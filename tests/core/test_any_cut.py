@@ -5,7 +5,7 @@ import pytest
 
 from helpers import oracle
 from helpers.archives import FINE, OUTPUTS, field, load, pair, run, save, save_series
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
 
 
 def stored_at_random(data, name, rng):
@@ -53,7 +53,7 @@ def test_random_storage_and_layout(seed):
         pa, pf = rng.uniform(1, 2, a.shape), rng.uniform(1.5, 3, a.shape)
         options["analysis_variance"] = stored_at_random(field(pa, units="K2"), "pa", rng)
         options["forecast_variance"] = stored_at_random(field(pf, units="K2"), "pf", rng)
-    tuning = Tuning(
+    sizes = Sizes(
         block_values=int(rng.choice([2, 8, 40, 1000])),
         largest_chunk_values=int(rng.choice([16, 1 << 22])),
         segment_steps=int(rng.integers(1, 6)),
@@ -62,7 +62,7 @@ def test_random_storage_and_layout(seed):
         threaded_from_values=1,
         two_pass=bool(rng.integers(2)),
     )
-    summary = run(tuning, **options)
+    summary = run(sizes, **options)
 
     result = load(options["output"]).transpose(*analysis.temp.dims)
     assert result.temp.dtype == a.dtype
@@ -98,7 +98,7 @@ def test_variables_on_different_grids_in_differently_split_files(output):
         save_series(one, f"{name}/T", 3)
         save_series(other, f"{name}/U", 2)
     run(
-        Tuning(block_values=72),
+        Sizes(block_values=72),
         analysis="an",
         increments="inc",
         gamma="temp=0.7,u=0.4",

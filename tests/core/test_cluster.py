@@ -23,9 +23,9 @@ from helpers.archives import (
 )
 from resmooth import inspect
 from resmooth.archive.assembly import open_archive
-from resmooth.engine.graph import list_nodes
-from resmooth.engine.layout import Tuning
-from resmooth.engine.planner import Planner, Resources
+from resmooth.engine.execution.graph import list_nodes
+from resmooth.engine.planning.layout import Sizes
+from resmooth.engine.planning.planner import Planner, Resources
 from resmooth.engine.run import execute
 
 
@@ -55,7 +55,7 @@ def test_the_same_values_as_a_local_run(client, output, block_values, lag):
     }
     run(**options, output="local.nc")
     summary = run(
-        Tuning(block_values=block_values // 12 * 4),
+        Sizes(block_values=block_values // 12 * 4),
         **options,
         output=output,
         scheduler=client.scheduler.address,
@@ -78,8 +78,8 @@ def test_a_worker_killed_midway(client, output):
             os.kill(victim, signal.SIGKILL)
             killed_at.append(done / total)
 
-    tuning = Tuning(block_values=2400, segment_steps=2, segment_values=1)
-    execute(job(**options, output=output, scheduler=client.scheduler.address), kill, tuning)
+    sizes = Sizes(block_values=2400, segment_steps=2, segment_values=1)
+    execute(job(**options, output=output, scheduler=client.scheduler.address), kill, sizes)
     assert killed_at[0] < 1
     oracle.assert_close(load(output).temp, oracle.state(analysis.temp, increments.temp, 0.7))
 
@@ -96,7 +96,7 @@ def test_gains_from_the_archive(client, gain):
             options[f"{stage}_sd"] = save(data.std("member"), f"{stage}_sd.nc")
     run(**options, output="local.nc")
     run(
-        Tuning(block_values=12, segment_steps=4, segment_values=1),
+        Sizes(block_values=12, segment_steps=4, segment_values=1),
         **options,
         output="out.zarr",
         scheduler=client.scheduler.address,
@@ -141,7 +141,7 @@ def test_the_graph_does_not_grow_with_cycles_times_chunks():
                 dimension_names=("time", "z", "y", "x"),
             )
         archive = open_archive(job(analysis="an.zarr", increments="inc.zarr"))
-        planner = Planner(archive, "zarr", Resources(50, 4_000_000_000, on_cluster=True), Tuning())
+        planner = Planner(archive, "zarr", Resources(50, 4_000_000_000, on_cluster=True), Sizes())
         plan = planner.plan(planner.choose())
         sizes.append(len(list_nodes(plan)))
         assert sizes[-1] == plan.tile_count * plan.segment_count

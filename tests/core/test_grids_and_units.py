@@ -58,7 +58,7 @@ def cube():
 @pytest.mark.parametrize("difference", SAME_GRID)
 def test_grids_pair(cube, difference):
     save_pair(cube[0], SAME_GRID[difference](cube[1]))
-    result = smoothed(tuning=FINE)
+    result = smoothed(sizes=FINE)
     oracle.assert_close(result.temp, oracle.state(cube[0].temp, cube[1].temp, 0.7))
     np.testing.assert_array_equal(result.lon, cube[0].lon)
 

@@ -152,7 +152,7 @@ def test_undamped_and_unlocalised_it_is_the_ensemble_rts(model, members):
             ),
             name,
         )
-    result = smoothed(**SOURCES, patch="all", damping=1, ridge=0, write_members=True, tuning=FINE)
+    result = smoothed(**SOURCES, patch="all", damping=1, ridge=0, write_members=True, sizes=FINE)
     oracle.assert_close(
         np.dstack([result.u_members, result.v_members]),
         reference.ensemble_rts_smoother(filtered).members,

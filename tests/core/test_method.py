@@ -6,7 +6,7 @@ import xarray as xr
 
 from helpers import oracle
 from helpers.archives import FINE, days, field, load, pair, refused, run, save, save_pair, smoothed
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def levels(*values):
     ],
 )
 def test_stated_decays(ocean, decay, gains):
-    oracle.assert_close(smoothed(tuning=FINE, **decay).temp, oracle.state(*ocean, gains))
+    oracle.assert_close(smoothed(sizes=FINE, **decay).temp, oracle.state(*ocean, gains))
 
 
 def test_tau_follows_uneven_cycles_and_gamma_warns():
@@ -53,7 +53,7 @@ def test_tau_follows_uneven_cycles_and_gamma_warns():
 def test_decay_fields(ocean, two_pass, lag):
     values = np.random.default_rng(1).uniform(0, 0.95, ocean[0].shape)
     varying = field(values, name="g", units="1")
-    options = {"tuning": Tuning(**vars(FINE) | {"two_pass": two_pass}), "lag": lag}
+    options = {"sizes": Sizes(**vars(FINE) | {"two_pass": two_pass}), "lag": lag}
     for data, gains in [
         (varying, values),
         (varying.isel(time=[0, 3, 6]), values[[0, 0, 0, 3, 3, 3, 6]]),
@@ -116,7 +116,7 @@ def test_uncertainty_follows_the_published_formula_also_under_inflation(ocean, r
     negative = int(np.isnan(expected).sum())
     assert negative and (pf < pa).any()
 
-    summary = run(Tuning(**vars(FINE) | {"two_pass": True}), **sources)
+    summary = run(Sizes(**vars(FINE) | {"two_pass": True}), **sources)
     oracle.assert_close(load("out.nc").temp_sd, expected, 1e-10)
     assert summary.variables["temp"].negative_variances == negative
     assert f"{negative} negative smoothed variances" in summary.warnings[0]
@@ -152,7 +152,7 @@ def test_a_mask_with_other_names_hides_whatever_lies_under_it(ocean):
         )
     )
     save(xr.Dataset({"tmask": (("t", "z", "y", "x"), wet[None].astype("i1"))}), "mesh.nc")
-    result = smoothed(mask="mesh.nc#tmask", tuning=FINE)
+    result = smoothed(mask="mesh.nc#tmask", sizes=FINE)
     expected = np.where(wet, oracle.state(*ocean, 0.7), np.nan)
     oracle.assert_close(result.temp, expected)
     oracle.assert_close(result.sst, expected[:, 0])

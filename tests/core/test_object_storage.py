@@ -101,7 +101,7 @@ def test_zarr_out_is_unreadable_until_whole_and_can_be_resumed_and_replaced(s3, 
 def test_refused_input_and_strangers_files(s3, bucket):
     analysis, increments = pair(6)
     save_pair(analysis, increments.where(increments.time > increments.time[1], 1e20))
-    refused("1e+20", output=f"{bucket}/out.zarr", tuning=FINE)
+    refused("1e+20", output=f"{bucket}/out.zarr", sizes=FINE)
     assert not s3.find(bucket)
     s3.pipe(f"{bucket}/out.zarr/thesis.tex", b"chapter one")
     refused("not a Zarr store", output=f"{bucket}/out.zarr", overwrite=True)

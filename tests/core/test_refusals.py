@@ -45,7 +45,7 @@ def test_values_that_are_not_data(value, output):
         "`missing`",
         increments=files,
         output=output,
-        tuning=FINE,
+        sizes=FINE,
     )
     result = smoothed(increments={"path": files, "missing": value}, output=output)
     oracle.assert_close(
@@ -70,7 +70,7 @@ def test_a_diverging_filter(rate, onset):
     analysis, increments = pair(60)
     increments.temp[onset:] *= rate ** np.arange(60 - onset)[:, None, None]
     save_pair(analysis + 3 * increments, increments)
-    message = refused("an.nc", "diverges", "'temp'", tuning=FINE)
+    message = refused("an.nc", "diverges", "'temp'", sizes=FINE)
     cycles = run(end=message.split("--end ")[1].split(";")[0]).cycles
     assert onset <= cycles <= onset + 10
 

@@ -55,7 +55,7 @@ def test_the_figures_are_those_of_the_written_output(monkeypatch):
     monkeypatch.setattr(build, "charts", lambda statistics, *rest: drawn.append(statistics) or [])
     truth = a + rng.standard_normal(a.shape)
     evidence = Evidence.parse({"reference": save(field(truth), "truth.nc")})
-    report = build.write_report(job(**options), "report.html", evidence, silent, tuning=FINE)
+    report = build.write_report(job(**options), "report.html", evidence, silent, sizes=FINE)
 
     figures, result = report.variables["temp"], load("out [1]")
     change, i = result.temp.values - a, np.nan_to_num(i) + 0 * a

@@ -28,7 +28,7 @@ from helpers.archives import (
     save_series,
 )
 from resmooth import InputError
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.run import execute
 
 # The real command line, cut into short segments so that a small archive has many.
@@ -36,9 +36,9 @@ SHORT_SEGMENTS = """
 import sys
 from resmooth.cli import main
 from resmooth.engine import run
-from resmooth.engine.layout import Tuning
-tuning = Tuning(block_values=2000, segment_steps=2, segment_values=1, threaded_from_values=1)
-run.execute.__defaults__ = (run.silent, tuning)
+from resmooth.engine.planning.layout import Sizes
+sizes = Sizes(block_values=2000, segment_steps=2, segment_values=1, threaded_from_values=1)
+run.execute.__defaults__ = (run.silent, sizes)
 main()
 """
 
@@ -47,13 +47,13 @@ class Stop(Exception):
     pass
 
 
-def interrupt(share=0.5, tuning=FINE, **options):
+def interrupt(share=0.5, sizes=FINE, **options):
     def stop(stage, done, total):
         if stage == "Smoothing" and done >= share * total:
             raise Stop
 
     with pytest.raises(Stop):
-        execute(job(**options), stop, tuning)
+        execute(job(**options), stop, sizes)
 
 
 def receipts():
@@ -135,7 +135,7 @@ def test_resuming_redoes_only_what_is_unfinished_or_lost(output, lag, two_pass):
         "output": output,
         "lag": lag,
     }
-    interrupt(0.8, Tuning(**vars(FINE) | {"two_pass": two_pass}), **options)
+    interrupt(0.8, Sizes(**vars(FINE) | {"two_pass": two_pass}), **options)
     assert not os.path.exists(output)
     refused("--resume", "--overwrite", **options)
     done = len(list(Path().glob(".*/*/done/*")))

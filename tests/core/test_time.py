@@ -238,7 +238,7 @@ def test_an_increment_with_no_analysis_enters_at_its_own_time():
     analysis, increments = pair(8)
     save_pair(analysis.drop_isel(time=[3, 7]), increments)
     refused("inc.nc", "2020-01-04", "has no analysis")
-    result = smoothed(allow_unpaired=True, allow_gaps=True, tuning=FINE)
+    result = smoothed(allow_unpaired=True, allow_gaps=True, sizes=FINE)
     oracle.assert_close(
         result.temp, np.delete(oracle.state(analysis.temp, increments.temp, 0.7), [3, 7], 0)
     )

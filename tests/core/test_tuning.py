@@ -26,15 +26,15 @@ from helpers.archives import (
 from resmooth import Evidence, InputError
 from resmooth.archive.assembly import open_archive
 from resmooth.assess.tuning import find_decay
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
 from resmooth.observations.matching import match, read_tables
 from resmooth.progress import silent
 
 BEST = np.array([0.3, 0.8])[:, None, None]
 
 
-def tuned(find=None, tuning=Tuning(), options=None, **evidence):  # noqa: B008
-    return find_decay(job(**options or {}), Evidence.parse(evidence), find, silent, tuning=tuning)
+def tuned(find=None, sizes=Sizes(), options=None, **evidence):  # noqa: B008
+    return find_decay(job(**options or {}), Evidence.parse(evidence), find, silent, sizes=sizes)
 
 
 def values(result):
@@ -51,13 +51,13 @@ def truth():
 
 
 @pytest.mark.parametrize(
-    "tuning", [Tuning(), Tuning(block_values=100, most_blocks_in_a_tile=1, threaded_from_values=1)]
+    "sizes", [Sizes(), Sizes(block_values=100, most_blocks_in_a_tile=1, threaded_from_values=1)]
 )
-def test_a_gridded_reference_and_held_out_scores(truth, tuning):
+def test_a_gridded_reference_and_held_out_scores(truth, sizes):
     noisy = (truth + np.random.default_rng(1).normal(0, 0.05, truth.temp.shape)).isel(
         time=slice(0, None, 2)
     )
-    result = tuned(reference=save(noisy.rename(temp="truth"), "truth.nc"), tuning=tuning)
+    result = tuned(reference=save(noisy.rename(temp="truth"), "truth.nc"), sizes=sizes)
     assert values(result) == [0.3, 0.8] and not result.warnings
     figures = result.variables["temp"]
     assert figures["observations"] == 15 * 2 * 29
@@ -149,7 +149,7 @@ def test_point_observations(truth, form):
         points.to_dataframe().to_csv("obs.csv", index=False)
     else:
         save(points.assign(temp=(points.temp + 273.15).assign_attrs(units="K")), "obs.nc")
-    result = tuned(observations="obs.csv" if form == "csv" else "obs.nc", tuning=FINE)
+    result = tuned(observations="obs.csv" if form == "csv" else "obs.nc", sizes=FINE)
     figures = result.variables["temp"]
     assert values(result) == [0.3, 0.8] and figures["held_out_rmse"] < 1e-9
     assert figures["skipped"] == dict.fromkeys(

@@ -21,9 +21,9 @@ from helpers.archives import (
     save_pair,
     smoothed,
 )
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
 
-TWO_PASS = Tuning(**vars(FINE) | {"two_pass": True})
+TWO_PASS = Sizes(**vars(FINE) | {"two_pass": True})
 
 
 def filtered_points(count, shape, memory, seed=0):
@@ -52,10 +52,10 @@ def saved(analysis, increments, pa, pf, times=None):
 
 @pytest.mark.parametrize("form", ["root", "linear"])
 @pytest.mark.parametrize(
-    ("output", "tuning", "lag"),
+    ("output", "sizes", "lag"),
     list(zip(OUTPUTS, [FINE, TWO_PASS, FINE], [None, None, 1], strict=True)),
 )
-def test_both_forms_term_by_term(form, output, tuning, lag):
+def test_both_forms_term_by_term(form, output, sizes, lag):
     a, i, pa, pf, _ = filtered_points(17, (2, 3, 4), 0.9)
     pa[3] *= 4  # as inflation can
     pa[5, 0, 0, 0], pf[8, 0, 0, 1], pf[8, 0, 0, 2] = np.nan, np.nan, 0
@@ -69,7 +69,7 @@ def test_both_forms_term_by_term(form, output, tuning, lag):
         gain_form=form,
         rho=[0.6, 1],
         output=output,
-        tuning=tuning,
+        sizes=sizes,
         lag=lag,
     )
     oracle.assert_close(result.temp, oracle.state(a, i, gains, lag))
@@ -129,11 +129,11 @@ def test_the_estimate_is_the_stated_regression_for_each_level_under_any_cut():
     ]
     assert errors[1] < errors[0]
 
-    cut = Tuning(
+    cut = Sizes(
         block_values=500, segment_steps=20, segment_values=1, most_blocks_in_a_tile=1, two_pass=True
     )
     oracle.assert_close(
-        smoothed(**sources, gain="variance", tuning=cut, output="out.zarr").temp, result.temp.values
+        smoothed(**sources, gain="variance", sizes=cut, output="out.zarr").temp, result.temp.values
     )
     arrays = [field(values).temp.chunk(time=16, depth=1) for values in (a, i, pa, pf)]
     lazy = resmooth.smooth(
@@ -173,10 +173,10 @@ def test_real_archives():
 
 
 @pytest.mark.parametrize(
-    "tuning",
+    "sizes",
     [
-        Tuning(),
-        Tuning(
+        Sizes(),
+        Sizes(
             block_values=60,
             segment_steps=20,
             segment_values=1,
@@ -185,7 +185,7 @@ def test_real_archives():
         ),
     ],
 )
-def test_bias_removal(tuning):
+def test_bias_removal(sizes):
     times = xr.date_range("2001-01-01", periods=60, freq="240h", calendar="360_day")
     analysis, increments = pair(times=times)
     phase = 2 * np.pi * np.arange(60) / 36
@@ -200,7 +200,7 @@ def test_bias_removal(tuning):
             series, known = cleaned[:, *point], ~np.isnan(i[:, *point])
             series -= terms[:, :count] @ np.linalg.lstsq(terms[known, :count], series[known])[0]
         oracle.assert_close(
-            smoothed(remove_bias=kind, tuning=tuning).temp,
+            smoothed(remove_bias=kind, sizes=sizes).temp,
             oracle.state(analysis.temp, cleaned, 0.7),
             1e-10,
         )

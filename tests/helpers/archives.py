@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from resmooth import InputError, Job
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.run import execute
 
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -18,7 +18,7 @@ needs_real_data = pytest.mark.skipif(
     not REAL_DATA.is_dir(), reason="the real sample files are absent"
 )
 OUTPUTS = ["out.nc", "out.zarr", "out"]
-FINE = Tuning(
+FINE = Sizes(
     block_values=12,
     segment_steps=2,
     segment_values=1,
@@ -101,8 +101,8 @@ def job(**options):
     return Job.parse(defaults | options)
 
 
-def run(tuning=Tuning(), **options):  # noqa: B008
-    return execute(job(**options), tuning=tuning)
+def run(sizes=Sizes(), **options):  # noqa: B008
+    return execute(job(**options), sizes=sizes)
 
 
 def smoothed(**options):

@@ -23,7 +23,7 @@ import xarray as xr
 
 import resmooth
 from resmooth import reference
-from resmooth.engine.layout import Tuning as Sizes
+from resmooth.engine.planning.layout import Tuning as Sizes
 from resmooth.engine.run import execute
 
 MEANS = {"analysis": "an/*.nc", "increments": "inc.zarr"}

@@ -9,7 +9,7 @@ import numpy as np
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit
-from resmooth.engine.inputs import BlockInputs
+from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, listing
 from resmooth.job.evidence import Evidence
 from resmooth.job.job import Job
@@ -64,7 +64,7 @@ class Misfits:
 
 
 class Scorer:
-    """Against the reference aligned or, with `matched`, against point observations."""
+    """Against the reference field or, with `matched`, against point observations."""
 
     def __init__(self, field: Field, steps: int, estimates: int, matched: Matched | None) -> None:
         self.field, self.estimates, self.matched, self.lock = (
@@ -88,7 +88,7 @@ class Scorer:
         levels = 1 if self.field.level_axis is None else self.field.shape[self.field.level_axis]
         return Misfits(np.zeros((levels, STRETCHES, self.estimates)), np.zeros((levels, STRETCHES)))
 
-    def for_block(self, source: BlockInputs) -> "GriddedBlock | PointBlock":
+    def for_block(self, source: BlockReader) -> "GriddedBlock | PointBlock":
         return GriddedBlock(self, source) if self.matched is None else PointBlock(self, source)
 
     def result(self) -> Misfits:
@@ -123,7 +123,7 @@ class Scorer:
 
 
 class GriddedBlock:
-    def __init__(self, scorer: Scorer, source: BlockInputs) -> None:
+    def __init__(self, scorer: Scorer, source: BlockReader) -> None:
         self.scorer, self.source, self.misfits = scorer, source, scorer.empty()
         self.size, axis, block = source.block.points, scorer.field.level_axis, source.block
         self.levels = (
@@ -158,7 +158,7 @@ class GriddedBlock:
 class PointBlock:
     """Looks only at the block's points that some observation is interpolated from."""
 
-    def __init__(self, scorer: Scorer, source: BlockInputs) -> None:
+    def __init__(self, scorer: Scorer, source: BlockReader) -> None:
         assert scorer.matched is not None
         self.scorer, every, block = scorer, scorer.stencils, source.block
         inside = np.arange(len(every.weight))

@@ -6,19 +6,19 @@ from contextlib import closing
 from typing import Protocol
 
 from resmooth.archive.archive import Archive
-from resmooth.engine.findings import judge
-from resmooth.engine.inputs import BlockInputs, Inputs
-from resmooth.engine.layout import Tuning
-from resmooth.engine.planner import Planner, Resources
-from resmooth.engine.relay import Turn
-from resmooth.engine.survey import BlockSurvey
-from resmooth.engine.tally import Tally
-from resmooth.engine.walking import reader_for, walk
+from resmooth.engine.checks.findings import judge
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.planning.layout import Sizes
+from resmooth.engine.planning.planner import Planner, Resources
+from resmooth.engine.sweep.backward_pass import reader_for, walk
+from resmooth.engine.sweep.block_reader import BlockReader, Inputs
+from resmooth.engine.sweep.estimates import BlockSurvey
+from resmooth.engine.sweep.threads import Turn
 from resmooth.progress import Progress
 
 
 class Visitor(Protocol):
-    source: BlockInputs
+    source: BlockReader
 
     def visit(self, steps: slice, inputs: Inputs) -> None:
         """Called for one block's batches in turn, latest first."""
@@ -29,16 +29,14 @@ class Visitor(Protocol):
 
 def scan(
     archive: Archive,
-    make_visitor: Callable[[BlockInputs], Visitor],
+    make_visitor: Callable[[BlockReader], Visitor],
     bytes_per_point: int,
     stage: str,
     progress: Progress,
-    tuning: Tuning,
+    sizes: Sizes,
 ) -> tuple[list[Tally], list[str]]:
     """The inputs are checked as for smoothing. Gives each field's tally, and the warnings."""
-    planner = Planner(
-        archive, "zarr", Resources.local(archive.job.workers), tuning, bytes_per_point
-    )
+    planner = Planner(archive, "zarr", Resources.local(archive.job.workers), sizes, bytes_per_point)
     plan = planner.plan(planner.choose())
     batches, lock = range(len(plan.edges) - 1), threading.Lock()
     totals = [Tally.empty(slice(0, len(archive.timeline.ticks))) for _ in archive.fields]
@@ -57,7 +55,7 @@ def scan(
 
     for tile in range(plan.tile_count):
         with closing(reader_for(plan, tile)) as reader:
-            sources = [BlockInputs(archive, block, reader) for block in plan.tile(tile)]
+            sources = [BlockReader(archive, block, reader) for block in plan.tile(tile)]
             if archive.job.remove_bias:
                 surveys = [BlockSurvey(archive, block, reader) for block in plan.tile(tile)]
                 walk(plan, surveys, batches, BlockSurvey.add)

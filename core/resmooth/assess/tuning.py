@@ -14,8 +14,8 @@ from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.choice import CANDIDATES, Choice, choose, doubts
 from resmooth.assess.misfit import Misfits, Scorer, open_with_evidence, require_matches
 from resmooth.assess.scan import scan
-from resmooth.engine.inputs import BlockInputs, Inputs
-from resmooth.engine.layout import Tuning
+from resmooth.engine.planning.layout import Sizes
+from resmooth.engine.sweep.block_reader import BlockReader, Inputs
 from resmooth.errors import InputError, issue_warnings
 from resmooth.job.evidence import Evidence
 from resmooth.job.job import DECAY_KINDS, GAIN_OPTIONS, SOURCE_KEYS, Job
@@ -90,7 +90,7 @@ def find_decay(
     find: Find | None,
     progress: Progress,
     admit: Admit | None = None,
-    tuning: Tuning = Tuning(),  # noqa: B008
+    sizes: Sizes = Sizes(),  # noqa: B008
 ) -> Tuned:
     if not (evidence.reference or evidence.observations):
         raise InputError(
@@ -118,11 +118,11 @@ def find_decay(
     )
     lengths = in_cycles if find == "tau" else timeline.cycles_to_next
 
-    def make_visitor(source: BlockInputs) -> _Candidates:
+    def make_visitor(source: BlockReader) -> _Candidates:
         return _Candidates(source, scorers.get(source.block.field), lengths)
 
     carried = len(CANDIDATES) * (1 if job.lag is None else job.lag + 3) if evidence.reference else 0
-    warnings = scan(archive, make_visitor, 8 * (carried + 2), "Tuning", progress, tuning)[1]
+    warnings = scan(archive, make_visitor, 8 * (carried + 2), "Tuning", progress, sizes)[1]
     variables = {}
     decays: dict[str, Any] = {}
     for number, field in enumerate(archive.fields):
@@ -150,7 +150,7 @@ def find_decay(
 class _Candidates:
     """Sweeps one block with every candidate side by side."""
 
-    def __init__(self, source: BlockInputs, scorer: Scorer | None, lengths: np.ndarray) -> None:
+    def __init__(self, source: BlockReader, scorer: Scorer | None, lengths: np.ndarray) -> None:
         self.source, self.lengths = source, lengths
         self.block = scorer.for_block(source) if scorer else None
         size = self.block.size if self.block else 0

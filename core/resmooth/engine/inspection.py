@@ -9,9 +9,9 @@ import numpy as np
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.reading.aligned import AlignedSeries
-from resmooth.engine import disk
-from resmooth.engine.layout import Tuning
-from resmooth.engine.planner import Planner
+from resmooth.engine.planning import disk
+from resmooth.engine.planning.layout import Sizes
+from resmooth.engine.planning.planner import Planner
 from resmooth.engine.run import resources_for
 from resmooth.job.job import Job
 from resmooth.output.attributes import Provenance
@@ -63,7 +63,7 @@ def describe(archive: Archive) -> Inspection:
             archive,
             destination.form if destination else "folder",
             resources_for(job, stack)[1],
-            Tuning(),
+            Sizes(),
         )
     plan = planner.plan(planner.choose())
     plan.blueprint(0, Provenance({}, "", ""))  # Refuses variables that cannot share a file.
@@ -104,7 +104,7 @@ def describe(archive: Archive) -> Inspection:
             "output": destination.label if destination else None,
             "form": FORM_NAMES[plan.form],
             "files": len(plan.targets),
-            "compressed": plan.drawer.compressed,
+            "compressed": plan.blueprints.compressed,
             "output_bytes": disk.output_bytes(plan),
             "disk_bytes": disk.working_bytes(plan),
             "memory_bytes": plan.memory,

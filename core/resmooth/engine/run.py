@@ -10,15 +10,16 @@ from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit, store_stamp
 from resmooth.archive.gain_choice import sample_warnings
-from resmooth.engine import disk, graph
-from resmooth.engine.findings import judge
-from resmooth.engine.layout import Layout, Tuning
-from resmooth.engine.plan import Plan
-from resmooth.engine.planner import Planner, Resources
-from resmooth.engine.receipt import Receipt
+from resmooth.engine.checks.findings import judge
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.execution import graph
+from resmooth.engine.execution.receipt import Receipt
+from resmooth.engine.execution.tasks import Work, load_arrays
+from resmooth.engine.planning import disk
+from resmooth.engine.planning.layout import Layout, Sizes
+from resmooth.engine.planning.plan import Plan
+from resmooth.engine.planning.planner import Planner, Resources
 from resmooth.engine.summary import Summary, VariableSummary
-from resmooth.engine.tally import Tally
-from resmooth.engine.tasks import Work, load_arrays
 from resmooth.errors import InputError, issue_warnings
 from resmooth.job.job import Job
 from resmooth.output.attributes import Provenance
@@ -44,7 +45,7 @@ def run(job: Job, *, progress: Progress | None = None) -> Summary:
 def execute(
     job: Job,
     progress: Progress = silent,
-    tuning: Tuning = Tuning(),  # noqa: B008
+    sizes: Sizes = Sizes(),  # noqa: B008
     *,
     admit: Admit | None = None,
     before_publishing: Callable[[], None] = lambda: None,
@@ -56,7 +57,7 @@ def execute(
         )
     if not (job.decay_key or job.gain):
         raise InputError("job", "there is no decay", "Give gamma, tau or gain")
-    attempt = _Attempt(job, Destination.of(job.output), progress, tuning)
+    attempt = _Attempt(job, Destination.of(job.output), progress, sizes)
     with ExitStack() as stack:
         return attempt.run(stack, admit, before_publishing)
 
@@ -65,7 +66,7 @@ def resources_for(job: Job, stack: ExitStack) -> tuple[Any, Resources]:
     """A Dask client if the job names a scheduler, and what there is to compute with."""
     if not job.scheduler:
         return None, Resources.local(job.workers)
-    from resmooth.engine.cluster import cluster_resources, connect
+    from resmooth.engine.execution.cluster import cluster_resources, connect
 
     client = stack.enter_context(connect(job.scheduler))
     return client, cluster_resources(client, job.workers)
@@ -73,9 +74,9 @@ def resources_for(job: Job, stack: ExitStack) -> tuple[Any, Resources]:
 
 class _Attempt:
     def __init__(
-        self, job: Job, destination: Destination, progress: Progress, tuning: Tuning
+        self, job: Job, destination: Destination, progress: Progress, sizes: Sizes
     ) -> None:
-        self.job, self.destination, self.progress, self.tuning = job, destination, progress, tuning
+        self.job, self.destination, self.progress, self.sizes = job, destination, progress, sizes
         self.staging, self.started = Staging(destination), time.perf_counter()
 
     def run(
@@ -88,7 +89,7 @@ class _Attempt:
         destination.refuse_overlap(archive)
         destination.refuse_unstorable_names(archive)
         client, resources = resources_for(job, stack)
-        planner = Planner(archive, destination.form, resources, self.tuning)
+        planner = Planner(archive, destination.form, resources, self.sizes)
 
         stack.enter_context(exclusive(staging.lock, destination.label))
         staging.load()
@@ -111,7 +112,7 @@ class _Attempt:
         needed = graph.unfinished(nodes, workspace)
         disk.require_space(destination, disk.working_bytes(plan) - sum(workspace.sizes().values()))
         if client:
-            from resmooth.engine.cluster import require_shared_view
+            from resmooth.engine.execution.cluster import require_shared_view
 
             require_shared_view(client, archive, workspace)
 

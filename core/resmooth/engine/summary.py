@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from resmooth.archive.archive import Archive, Field
-from resmooth.engine.findings import absent_chunks
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.findings import absent_chunks
+from resmooth.engine.checks.tally import Tally
 from resmooth.output.blueprint import product_names
 
 

@@ -84,7 +84,7 @@ def is_compressed(archive: Archive) -> bool:
     return any(field.analysis.first_view.variable.compressed for field in archive.fields)
 
 
-class Drawer:
+class Blueprints:
     """Draws the blueprint of any target. The grid's coordinates are read once, here."""
 
     def __init__(self, archive: Archive) -> None:

@@ -12,7 +12,7 @@ from resmooth_service.processes.process import Process, Product, Task
 from resmooth_service.processes.smoothing import SOURCES, smooth_into
 
 
-class TuningOptions(Evidence):
+class TuneOptions(Evidence):
     find: Literal["gamma", "tau"] | None = Field(
         default=None, description="Default: tau only if cycles are uneven"
     )
@@ -52,7 +52,7 @@ TUNE = Process(
     run=_tune,
     example=SOURCES | {"reference": "truth#thetao"},
     need_decay=False,
-    options=TuningOptions,
+    options=TuneOptions,
     files={"asset": "A job file with the decay that was found"},
 )
 REPORT = Process(

@@ -1,4 +1,4 @@
-"""Reads any steps and box of a aligned, as floats on the analysis's grid."""
+"""Reads any steps and box of an aligned series, as floats on the analysis's grid."""
 
 import math
 from collections.abc import Callable, Iterator

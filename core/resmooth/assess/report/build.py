@@ -15,9 +15,9 @@ from resmooth.assess.report import page
 from resmooth.assess.report.figures import charts
 from resmooth.assess.report.statistics import BlockStatistics, FieldStatistics
 from resmooth.assess.scan import scan
-from resmooth.engine.inputs import BlockInputs
-from resmooth.engine.layout import Tuning
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.planning.layout import Sizes
+from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, counted, issue_warnings
 from resmooth.job.evidence import Evidence
 from resmooth.job.job import EXECUTION_KEYS, Job
@@ -79,7 +79,7 @@ def write_report(
     evidence: Evidence,
     progress: Progress,
     admit: Admit | None = None,
-    tuning: Tuning = Tuning(),  # noqa: B008
+    sizes: Sizes = Sizes(),  # noqa: B008
 ) -> Report:
     if job.output is None:
         raise InputError(
@@ -112,12 +112,12 @@ def write_report(
         FieldStatistics(field, field.read_grid(), len(timeline.ticks)) for field in archive.fields
     ]
 
-    def make_visitor(source: BlockInputs) -> BlockStatistics:
+    def make_visitor(source: BlockReader) -> BlockStatistics:
         return BlockStatistics(
             source, statistics[source.block.field], scorers.get(source.block.field)
         )
 
-    tallies, warnings = scan(archive, make_visitor, _BYTES_PER_POINT, "Comparing", progress, tuning)
+    tallies, warnings = scan(archive, make_visitor, _BYTES_PER_POINT, "Comparing", progress, sizes)
     variables, pictures = {}, {}
     for number, (gathered, tally) in enumerate(zip(statistics, tallies, strict=True)):
         name, misfits = gathered.field.name, scorers[number].result() if number in scorers else None

@@ -9,7 +9,7 @@ import numpy as np
 from resmooth.archive.archive import Field
 from resmooth.archive.grids.grid import Grid
 from resmooth.assess.misfit import Scorer
-from resmooth.engine.inputs import BlockInputs, Inputs
+from resmooth.engine.sweep.block_reader import BlockReader, Inputs
 
 SUMS = (
     "count",
@@ -71,7 +71,7 @@ class FieldStatistics:
 
 
 class BlockStatistics:
-    def __init__(self, source: BlockInputs, whole: FieldStatistics, scorer: Scorer | None) -> None:
+    def __init__(self, source: BlockReader, whole: FieldStatistics, scorer: Scorer | None) -> None:
         self.source, self.whole, self.block = source, whole, source.block
         self.by_point, self.counts = Sums.zeros(self.block.shape), Counter[str]()
         self.scored = scorer.for_block(source) if scorer else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from resmooth import storage
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.tally import Tally
 from resmooth.output.sinks import Written
 from resmooth.output.staging import Workspace
 

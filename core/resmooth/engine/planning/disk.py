@@ -4,7 +4,7 @@ import os
 import shutil
 
 from resmooth import storage
-from resmooth.engine.plan import Plan
+from resmooth.engine.planning.plan import Plan
 from resmooth.errors import InputError
 from resmooth.options.quantities import describe_bytes
 from resmooth.output.blueprint import product_names
@@ -27,9 +27,9 @@ def output_bytes(plan: Plan) -> int:
                 len(product_names(archive, field))
                 + archive.job.write_members * (field.member_count - 1)
             )
-            * (min(ratio, 1) if plan.drawer.compressed else 1)
+            * (min(ratio, 1) if plan.blueprints.compressed else 1)
         )
-    static = plan.drawer.static_bytes * (0.25 if plan.drawer.compressed else 1)
+    static = plan.blueprints.static_bytes * (0.25 if plan.blueprints.compressed else 1)
     return int(total + len(plan.targets) * (_FILE_OVERHEAD + static))
 
 

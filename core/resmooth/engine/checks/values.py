@@ -7,9 +7,9 @@ import numpy as np
 from resmooth.archive.archive import Archive
 from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES
 from resmooth.archive.reading.reader import Values
-from resmooth.engine.findings import divergence_refusal
-from resmooth.engine.layout import Block
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.findings import divergence_refusal
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.planning.layout import Block
 from resmooth.errors import InputError
 from resmooth.kernels import extents
 from resmooth.smoothing.plausibility import find_divergence, impossible_value

@@ -7,7 +7,7 @@ from typing import Any
 
 from resmooth import storage
 from resmooth.archive.archive import Archive
-from resmooth.engine.planner import Resources
+from resmooth.engine.planning.planner import Resources
 from resmooth.errors import InputError
 from resmooth.output.staging import Workspace
 from resmooth.version import __version__

@@ -17,7 +17,7 @@ class _Abandoned(Exception):
     """An earlier item failed, so the carry that this one waits for will never be right."""
 
 
-def relay(
+def take_turns(
     items: Iterable[tuple[Hashable, T]], work: Callable[[T, Turn], None], threads: int
 ) -> None:
     """Call `work(item, turn)` for each (lane, item). Turns in a lane are taken in order."""

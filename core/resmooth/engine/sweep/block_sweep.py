@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from resmooth.archive.reading.reader import Reader
-from resmooth.engine.inputs import BlockInputs, Inputs
-from resmooth.engine.layout import Block
-from resmooth.engine.plan import Plan
-from resmooth.engine.relay import Turn
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.planning.layout import Block
+from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep.block_reader import BlockReader, Inputs
+from resmooth.engine.sweep.threads import Turn
 from resmooth.kernels.portable import add
 from resmooth.smoothing import results
 from resmooth.smoothing.sweep import Sweep, start_sweep
@@ -24,7 +24,7 @@ class BlockSweep:
         """`rho` is the estimate, where the variance gain was given none."""
         self.block, self.field = block, plan.archive.fields[block.field]
         self.job, self.timeline = plan.archive.job, plan.archive.timeline
-        self.inputs = [BlockInputs(plan.archive, block, reader)]
+        self.inputs = [BlockReader(plan.archive, block, reader)]
         self.sweeps = [
             start_sweep(block.shape, plan.lag) for _ in range(1 + self.field.has_uncertainty)
         ]

@@ -7,9 +7,9 @@ import numpy as np
 from resmooth.archive.archive import Archive
 from resmooth.archive.reading.aligned import MEANINGS, UNCERTAINTY_ROLES
 from resmooth.archive.reading.reader import Reader, Values
-from resmooth.engine.layout import Block
-from resmooth.engine.tally import Tally
-from resmooth.engine.value_checks import ValueChecks
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.checks.values import ValueChecks
+from resmooth.engine.planning.layout import Block
 from resmooth.errors import InputError
 from resmooth.kernels import extents, fill_missing, zero_missing
 from resmooth.smoothing import bias, results
@@ -17,7 +17,7 @@ from resmooth.smoothing import bias, results
 
 @dataclass
 class Inputs:
-    """NaN marks missing until `BlockInputs.complete`. An ensemble's fields are its mean's."""
+    """NaN marks missing until `BlockReader.complete`. An ensemble's fields are its mean's."""
 
     increments: np.ndarray
     analysis: np.ndarray | None = None
@@ -28,7 +28,7 @@ class Inputs:
     """The analysis's and the forecast's, by time and then member."""
 
 
-class BlockInputs:
+class BlockReader:
     def __init__(self, archive: Archive, block: Block, reader: Reader) -> None:
         self.job, self.timeline = archive.job, archive.timeline
         self.field, self.block, self.reader = archive.fields[block.field], block, reader
@@ -44,11 +44,10 @@ class BlockInputs:
 
     def read(self, steps: slice, tally: Tally | None) -> Inputs:
         """Without a tally only what the carry needs is read; the owning task does the checks."""
-        inputs = self.field.inputs
-        roles = [role for role in inputs if role in MEANINGS]
+        roles = [role for role in self.field.inputs if role in MEANINGS]
         if tally is None and self.main == "increments":
             roles.remove("analysis")
-        if tally is None and "variance_increments" in inputs and not self.field.variance_form:
+        if tally is None and "variance_increments" in roles and not self.field.variance_form:
             roles = [role for role in roles if role not in UNCERTAINTY_ROLES[:-1]]
         read = {role: self.masked(role, steps) for role in roles}
         arrays = {role: values.array for role, values in read.items()}

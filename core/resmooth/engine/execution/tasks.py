@@ -13,15 +13,15 @@ import numpy as np
 
 from resmooth import storage
 from resmooth.archive.reading.reader import Reader
-from resmooth.engine.block_sweep import BlockSweep, Products
-from resmooth.engine.layout import Block
-from resmooth.engine.member_sweep import MemberSweep
-from resmooth.engine.plan import Plan
-from resmooth.engine.receipt import Receipt
-from resmooth.engine.relay import Turn
-from resmooth.engine.survey import BlockSurvey, pooled_moments, rho_on_grid
-from resmooth.engine.tally import Tally
-from resmooth.engine.walking import reader_for, walk
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.execution.receipt import Receipt
+from resmooth.engine.planning.layout import Block
+from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep.backward_pass import reader_for, walk
+from resmooth.engine.sweep.block_sweep import BlockSweep, Products
+from resmooth.engine.sweep.estimates import BlockSurvey, pooled_moments, rho_on_grid
+from resmooth.engine.sweep.member_sweep import MemberSweep
+from resmooth.engine.sweep.threads import Turn
 from resmooth.output import sinks
 from resmooth.output.attributes import Provenance
 from resmooth.output.blueprint import product_names

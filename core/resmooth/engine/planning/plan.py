@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive
 from resmooth.archive.formats.container import Shape
-from resmooth.engine.layout import Block, Layout, stored_chunk
+from resmooth.engine.planning.layout import Block, Layout, stored_chunk
 from resmooth.output.attributes import Provenance
-from resmooth.output.blueprint import Blueprint, Drawer
+from resmooth.output.blueprint import Blueprint, Blueprints
 from resmooth.output.destination import Form
 from resmooth.output.targets import Target
 
@@ -22,7 +22,7 @@ class Plan:
     archive: Archive
     form: Form
     targets: list[Target]
-    drawer: Drawer
+    blueprints: Blueprints
     layout: Layout
     blocks: list[Block]
     edges: NDArray[np.intp]
@@ -101,9 +101,9 @@ class Plan:
 
     def blueprint(self, target: int, provenance: Provenance) -> Blueprint:
         if self.form == "folder":
-            return self.drawer.draw(self.targets[target], self.chunks, provenance)
+            return self.blueprints.draw(self.targets[target], self.chunks, provenance)
         if provenance.run_id not in self._whole:  # It gathers times from every file, so only once.
-            self._whole[provenance.run_id] = self.drawer.draw(
+            self._whole[provenance.run_id] = self.blueprints.draw(
                 self.targets[0], self.chunks, provenance
             )
         return self._whole[provenance.run_id]

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from resmooth import storage
-from resmooth.engine.plan import Plan
-from resmooth.engine.receipt import Receipt
-from resmooth.engine.tasks import Task, Work, perform
+from resmooth.engine.execution.receipt import Receipt
+from resmooth.engine.execution.tasks import Task, Work, perform
+from resmooth.engine.planning.plan import Plan
 from resmooth.output.staging import Workspace
 from resmooth.progress import Progress
 
@@ -124,7 +124,7 @@ def execute(
         get_sync(graph, keys)
         return
 
-    from resmooth.engine.cluster import wait_for
+    from resmooth.engine.execution.cluster import wait_for
 
     items = dict(
         zip(keys, (node.items for name, node in nodes.items() if name in needed), strict=True)

@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from resmooth.archive.reading.reader import Reader
-from resmooth.engine.plan import Plan
-from resmooth.engine.relay import Turn, relay
+from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep.threads import Turn, take_turns
 
 _OPEN_INPUTS = 96
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def walk(
                 if lane == len(walkers) // 2 and plan.threads > 1 and batch - 1 in batches:
                     yield -1, partial(ahead, plan.steps(batch - 1))
 
-    relay(items(), work, plan.threads)
+    take_turns(items(), work, plan.threads)
 
 
 def reader_for(plan: Plan, tile: int) -> Reader:

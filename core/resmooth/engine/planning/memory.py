@@ -10,7 +10,7 @@ import numpy as np
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.formats.container import Shape
 from resmooth.archive.reading.aligned import AlignedSeries
-from resmooth.engine.layout import Block
+from resmooth.engine.planning.layout import Block
 
 _INTERPRETER = 150_000_000  # with its libraries loaded and their files open
 _PER_FILE = 6_000
@@ -156,7 +156,7 @@ def _chunk_bytes(aligned: AlignedSeries) -> int:
 def _cut_chunks(
     aligned: AlignedSeries, field: Field, block: Shape, edges: np.ndarray
 ) -> tuple[Shape, set[int], int] | None:
-    """If items cut this aligned's chunks: its granule, and the bytes to keep for each one in space."""
+    """If items cut its chunks: its granule, and the bytes to keep for each one in space."""
     worst = None
     batch = int(np.diff(edges).max())
     records = aligned.record[edges[:-1], 0]

@@ -8,19 +8,19 @@ from itertools import pairwise
 import numpy as np
 
 from resmooth.archive.archive import Archive
-from resmooth.engine.layout import (
+from resmooth.engine.planning.layout import (
     Layout,
-    Tuning,
+    Sizes,
     batch_edges,
     block_shape,
     list_blocks,
     preferred_batch,
 )
-from resmooth.engine.memory import MemoryModel
-from resmooth.engine.plan import Plan
+from resmooth.engine.planning.memory import MemoryModel
+from resmooth.engine.planning.plan import Plan
 from resmooth.errors import InputError
 from resmooth.options.quantities import describe_bytes
-from resmooth.output.blueprint import Drawer
+from resmooth.output.blueprint import Blueprints
 from resmooth.output.destination import Form
 from resmooth.output.targets import list_targets
 
@@ -63,14 +63,14 @@ class Planner:
         archive: Archive,
         form: Form,
         resources: Resources,
-        tuning: Tuning,
+        sizes: Sizes,
         extra_per_point: int = 0,
     ) -> None:
         """`extra_per_point` is in bytes, for a caller that keeps more than a sweep does."""
         self.extra_per_point = extra_per_point
-        self.archive, self.form, self.resources, self.tuning = archive, form, resources, tuning
+        self.archive, self.form, self.resources, self.sizes = archive, form, resources, sizes
         self.targets = list_targets(archive, form)
-        self.drawer = Drawer(archive)
+        self.blueprints = Blueprints(archive)
         lag = archive.job.lag
         self.lag = None if lag is None or lag >= archive.timeline.is_cycle.sum() else lag
 
@@ -83,13 +83,13 @@ class Planner:
             shapes,
             edges,
             self.lag,
-            self.drawer.static_bytes,
+            self.blueprints.static_bytes,
             self.extra_per_point,
         ), edges
 
     def _wanted_threads(self, model: MemoryModel) -> int:
         # On small items threads only queue for the interpreter.
-        worthwhile = model.item_values >= self.tuning.threaded_from_values
+        worthwhile = model.item_values >= self.sizes.threaded_from_values
         return self.resources.workers if worthwhile and not self.resources.on_cluster else 1
 
     def _ceiling(self) -> int:
@@ -106,9 +106,9 @@ class Planner:
 
     def choose(self) -> Layout:
         least = []
-        first_choice = preferred_batch(self.archive, self.tuning, self.form == "folder")
+        first_choice = preferred_batch(self.archive, self.sizes, self.form == "folder")
         for batch in dict.fromkeys([first_choice, 1]):
-            shapes = [list(block_shape(field, batch, self.tuning)) for field in self.archive.fields]
+            shapes = [list(block_shape(field, batch, self.sizes)) for field in self.archive.fields]
             model, edges = self._model(batch, shapes)
             smallest = model.smallest_tile()
             least.append(model.fixed + model.per_thread + smallest)
@@ -136,7 +136,7 @@ class Planner:
         cuts = self._file_cuts(edges)
         wanted = self._segment_count(edges)
         owns_files = self.form == "folder" and len(cuts) - 1 >= min(wanted, max(4, workers))
-        most_blocks = self.tuning.most_blocks_in_a_tile
+        most_blocks = self.sizes.most_blocks_in_a_tile
         if not owns_files:
             most_blocks = min(most_blocks, max(1, len(model.blocks) // workers))
         tiles = model.tiles(spare - threads * model.per_thread, most_blocks)
@@ -153,7 +153,7 @@ class Planner:
             owns_files = True
         can_split = self.lag is None and self.archive.gain != "members"
         two_pass = (
-            (side_by_side < workers or self.tuning.two_pass) and can_split and len(segments) > 2
+            (side_by_side < workers or self.sizes.two_pass) and can_split and len(segments) > 2
         )
         return Layout(batch, shapes, tiles, segments, owns_files, two_pass)
 
@@ -175,17 +175,17 @@ class Planner:
 
     def _segment_count(self, edges: np.ndarray) -> int:
         """Enough that little is lost in a crash, and few enough that carries cost little."""
-        steps, tuning = int(edges[-1]), self.tuning
+        steps, sizes = int(edges[-1]), self.sizes
         values = steps * sum(field.points * field.member_count for field in self.archive.fields)
         by_work = max(
-            values // tuning.segment_values, len(self.archive.entries) // tuning.segment_files
+            values // sizes.segment_values, len(self.archive.entries) // sizes.segment_files
         )
         return max(
             1,
             min(
                 by_work,
-                steps // max(tuning.segment_steps, 8 * (self.lag or 0)),
-                tuning.most_segments,
+                steps // max(sizes.segment_steps, 8 * (self.lag or 0)),
+                sizes.most_segments,
             ),
         )
 
@@ -207,7 +207,7 @@ class Planner:
             self.archive,
             self.form,
             self.targets,
-            self.drawer,
+            self.blueprints,
             layout,
             model.blocks,
             edges,

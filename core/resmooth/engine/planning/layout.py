@@ -21,7 +21,7 @@ _SMALLEST_KEPT_CHUNK = 1 << 14
 
 
 @dataclass(frozen=True)
-class Tuning:
+class Sizes:
     """Sizes that suit processor caches and file systems. Tests shrink them to reach every path."""
 
     block_values: int = 1 << 18
@@ -71,7 +71,7 @@ def _stored_unit(field: Field) -> Shape:
     return tuple(min(size or 1, whole) for size, whole in zip(granule, field.shape, strict=True))
 
 
-def preferred_batch(archive: Archive, tuning: Tuning, whole_files: bool) -> int:
+def preferred_batch(archive: Archive, sizes: Sizes, whole_files: bool) -> int:
     """The analysis's own chunk along time, or enough of them to make a small field a fair load."""
     field = max(archive.fields, key=lambda one: one.points)
     values = field.points * field.member_count
@@ -79,30 +79,30 @@ def preferred_batch(archive: Archive, tuning: Tuning, whole_files: bool) -> int:
     per_file = int(np.bincount(files).max())
     along = min(field.analysis.first_view.granule(len(field.shape))[0], per_file)
     if (
-        along * values > tuning.block_values * 4
+        along * values > sizes.block_values * 4
         and field.analysis.first_view.variable.chunks is None
     ):
-        along = min(along, max(1, tuning.block_values // math.prod(_stored_unit(field))))
-    batch = along * max(1, tuning.block_values // (along * values))
+        along = min(along, max(1, sizes.block_values // math.prod(_stored_unit(field))))
+    batch = along * max(1, sizes.block_values // (along * values))
     if field.ensemble:  # Whole planes are held, however the analysis is chunked.
-        plane = math.prod(block_shape(field, tuning.block_values, tuning)) * field.member_count
-        batch = min(batch, max(1, tuning.block_values // plane))
+        plane = math.prod(block_shape(field, sizes.block_values, sizes)) * field.member_count
+        batch = min(batch, max(1, sizes.block_values // plane))
     for aligned in (aligned for one in archive.fields for aligned in one.inputs.values()):
         if len(aligned.views) > _FILES_IN_A_BATCH:
             batch = min(batch, max(along, _FILES_IN_A_BATCH * len(files) // len(aligned.views)))
-    return min(batch, per_file if whole_files else len(files), tuning.largest_chunk_values)
+    return min(batch, per_file if whole_files else len(files), sizes.largest_chunk_values)
 
 
-def block_shape(field: Field, batch: int, tuning: Tuning) -> Shape:
+def block_shape(field: Field, batch: int, sizes: Sizes) -> Shape:
     if field.ensemble:
         regression = field.ensemble.regression
         whole = range(len(field.shape)) if regression.radius is None else regression.axes
         plane = tuple(size if axis in whole else 1 for axis, size in enumerate(field.shape))
-        return grow(plane, field.shape, tuning.block_values // batch // field.member_count)
+        return grow(plane, field.shape, sizes.block_values // batch // field.member_count)
     unit = _stored_unit(field)
-    if batch * math.prod(unit) > tuning.largest_chunk_values:
-        return grow((1,) * len(unit), unit, tuning.largest_chunk_values // 4 // batch)
-    grown = grow(unit, field.shape, tuning.block_values // batch)
+    if batch * math.prod(unit) > sizes.largest_chunk_values:
+        return grow((1,) * len(unit), unit, sizes.largest_chunk_values // 4 // batch)
+    grown = grow(unit, field.shape, sizes.block_values // batch)
     return tuple(map(min, grown, field.shape))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.time.timeline import Timeline
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.tally import Tally
 from resmooth.errors import InputError, counted
 from resmooth.smoothing.plausibility import Divergence, find_divergence
 

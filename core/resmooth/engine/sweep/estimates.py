@@ -6,10 +6,10 @@ import numpy as np
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.reading.reader import Reader
-from resmooth.engine.inputs import BlockInputs
-from resmooth.engine.layout import Block
-from resmooth.engine.relay import Turn
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.planning.layout import Block
+from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.engine.sweep.threads import Turn
 from resmooth.smoothing.bias import BiasFit
 from resmooth.smoothing.variance_gain import MOMENTS, MemorySums, estimate_rho
 
@@ -17,7 +17,7 @@ from resmooth.smoothing.variance_gain import MOMENTS, MemorySums, estimate_rho
 class BlockSurvey:
     def __init__(self, archive: Archive, block: Block, reader: Reader) -> None:
         self.block, self.timeline = block, archive.timeline
-        self.inputs, field = BlockInputs(archive, block, reader), archive.fields[block.field]
+        self.inputs, field = BlockReader(archive, block, reader), archive.fields[block.field]
         self.memory = MemorySums(block.shape, field.level_axis) if field.needs_rho else None
         terms = self.inputs.bias_terms(slice(0, 1)).shape[1]
         self.bias = BiasFit(block.shape, terms) if archive.job.remove_bias else None

@@ -3,12 +3,12 @@
 import numpy as np
 
 from resmooth.archive.reading.reader import Reader
-from resmooth.engine.block_sweep import Deliver
-from resmooth.engine.inputs import BlockInputs
-from resmooth.engine.layout import Block
-from resmooth.engine.plan import Plan
-from resmooth.engine.relay import Turn
-from resmooth.engine.tally import Tally
+from resmooth.engine.checks.tally import Tally
+from resmooth.engine.planning.layout import Block
+from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.engine.sweep.block_sweep import Deliver
+from resmooth.engine.sweep.threads import Turn
 from resmooth.smoothing import results
 from resmooth.smoothing.members import EnsembleSweep, Mapper
 
@@ -16,7 +16,7 @@ from resmooth.smoothing.members import EnsembleSweep, Mapper
 class MemberSweep:
     def __init__(self, plan: Plan, blocks: list[Block], reader: Reader, mapper: Mapper) -> None:
         self.archive, self.blocks, self.mapper = plan.archive, blocks, mapper
-        self.inputs = [BlockInputs(plan.archive, block, reader) for block in blocks]
+        self.inputs = [BlockReader(plan.archive, block, reader) for block in blocks]
         ensemble = plan.archive.fields[blocks[0].field].ensemble
         assert ensemble is not None
         self.shape = blocks[0].shape if len(blocks) == 1 else (sum(one.points for one in blocks),)

@@ -1,0 +1,1 @@
+"""A plan as dask tasks, here or on a cluster."""

@@ -1,0 +1,1 @@
+"""Cuts a run into pieces that fit the memory, the disk and the workers."""

@@ -1,0 +1,1 @@
+"""Takes blocks backwards through time, for whatever is to be done with them."""
