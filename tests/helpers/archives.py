@@ -13,6 +13,7 @@ from resmooth import InputError, Job
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.run import execute
 
+DOCS = Path(__file__).parents[2] / "docs"
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_real_data = pytest.mark.skipif(
     not REAL_DATA.is_dir(), reason="the real sample files are absent"

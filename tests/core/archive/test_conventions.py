@@ -10,10 +10,10 @@ import pytest
 import xarray as xr
 
 from helpers import oracle
-from helpers.archives import days, in_process, load, refused, run, save, smoothed
+from helpers.archives import DOCS, days, in_process, load, refused, run, save, smoothed
 from resmooth.archive.conventions.systems import built_in
 
-PAGE = (Path(__file__).parents[2] / "docs" / "conventions.md").read_text()
+PAGE = (DOCS / "conventions.md").read_text()
 RECIPES = dict(re.findall(r"## (.+)\n\n```\w+\n([^`]+)```", PAGE))
 
 RNG = np.random.default_rng(0)

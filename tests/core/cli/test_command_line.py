@@ -10,7 +10,17 @@ import numpy as np
 
 import resmooth
 from helpers import oracle
-from helpers.archives import COMMAND, command, in_process, load, pair, save, save_pair, save_series
+from helpers.archives import (
+    COMMAND,
+    DOCS,
+    command,
+    in_process,
+    load,
+    pair,
+    save,
+    save_pair,
+    save_series,
+)
 from resmooth.cli.job_options import _OPTIONS
 
 SOURCES = ["--analysis", "an.nc", "--increments", "inc.nc"]
@@ -19,7 +29,7 @@ SOURCES = ["--analysis", "an.nc", "--increments", "inc.nc"]
 def test_every_job_key_is_an_option_and_is_documented():
     keys = set(resmooth.Job.model_fields) - {"version"}
     assert {key for panel in _OPTIONS.values() for key in panel} == keys
-    page = (Path(__file__).parents[2] / "docs" / "jobs.md").read_text()
+    page = (DOCS / "jobs.md").read_text()
     assert not [key for key in (*keys, *resmooth.Source.model_fields) if f"`{key}`" not in page]
 
 

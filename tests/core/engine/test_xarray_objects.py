@@ -3,7 +3,6 @@
 import re
 import tracemalloc
 from datetime import timedelta
-from pathlib import Path
 
 import dask
 import dask.array
@@ -13,7 +12,7 @@ import xarray as xr
 
 import resmooth
 from helpers import oracle
-from helpers.archives import days, field, load, pair, save, save_series
+from helpers.archives import DOCS, days, field, load, pair, save, save_series
 from resmooth import InputError, ResmoothWarning
 
 
@@ -160,7 +159,7 @@ def test_the_examples_in_the_docs():
     analysis, increments = pair()
     save_series(analysis, "an")
     save_series(increments, "inc")
-    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    page = (DOCS / "python.md").read_text()
     with dask.config.set(scheduler="synchronous"):
         for example in re.findall(r"```python\n([^`]+)```", page):
             exec(example, {})
