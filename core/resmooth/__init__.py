@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from resmooth.assess.tuning import Tuned, tune
     from resmooth.engine.inspection import Inspection, inspect
     from resmooth.engine.run import run
+    from resmooth.engine.smooth import smooth
     from resmooth.engine.summary import Summary
     from resmooth.job.evidence import Evidence
-    from resmooth.job.job import Job
-    from resmooth.labelled.api import smooth
+    from resmooth.job.model import Job
     from resmooth.options.convention import Convention
     from resmooth.options.decay import Profile
     from resmooth.options.source import Source
@@ -48,13 +48,13 @@ _HOMES = {
     "report": "assess.report.build",
     "tune": "assess.tuning",
     "Inspection": "engine.inspection",
-    "Job": "job.job",
+    "Job": "job.model",
     "Profile": "options.decay",
     "Source": "options.source",
     "Summary": "engine.summary",
     "inspect": "engine.inspection",
     "run": "engine.run",
-    "smooth": "labelled.api",
+    "smooth": "engine.smooth",
 }
 
 

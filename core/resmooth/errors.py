@@ -1,7 +1,9 @@
 """The one error for refused input, the one warning, and the wording they share."""
 
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -23,6 +25,21 @@ def issue_warnings(texts: Iterable[str]) -> None:
     """From a public function, so that they point at its caller."""
     for text in texts:
         warnings.warn(text, ResmoothWarning, stacklevel=3)
+
+
+@contextmanager
+def naming_keys() -> Iterator[None]:
+    """For a caller with no command line: a refusal's --allow-gaps becomes `allow_gaps`."""
+
+    def respelled(text: str) -> str:
+        return re.sub(r"(?<![^\s(])--([a-z][a-z-]*)", lambda m: f"`{m[1].replace('-', '_')}`", text)
+
+    try:
+        yield
+    except InputError as error:
+        error.cause, error.remedy = respelled(error.cause), respelled(error.remedy)
+        error.args = error.where, error.cause, error.remedy
+        raise
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

@@ -133,10 +133,10 @@ def command(*words, **options):
     return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, **options)
 
 
-def in_process(*words):
+def in_process(*words, **options):
     """The command line without the cost of a new interpreter."""
     from typer.testing import CliRunner
 
     from resmooth.cli import build_app
 
-    return CliRunner().invoke(build_app(), list(map(str, words)), catch_exceptions=False)
+    return CliRunner().invoke(build_app(), list(map(str, words)), catch_exceptions=False, **options)

@@ -77,7 +77,7 @@ def test_the_library_imports_nothing_of_the_engine():
     code = "import sys, resmooth.reference; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "resmooth.reference.filters.kalman" in modules
-    assert not any(f"resmooth.{name}" in modules for name in ("smoothing", "engine", "archive"))
+    assert not any(f"resmooth.{name}" in modules for name in ("gains", "engine", "archive"))
 
 
 LINEAR, LORENZ = linear_system(0), lorenz96_system(0, 2)

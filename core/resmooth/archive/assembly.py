@@ -9,18 +9,17 @@ import numpy as np
 from resmooth import limits
 from resmooth.archive import gain_choice
 from resmooth.archive.archive import Archive, Field
-from resmooth.archive.decay_rule import DecayRule, stated_values
 from resmooth.archive.finding.catalogue import Admit
-from resmooth.archive.finding.discovery import discover
 from resmooth.archive.finding.field_names import (
     Choice,
-    choose_fields,
     companion_name,
     require_names,
 )
 from resmooth.archive.finding.members import one_row_a_cycle
 from resmooth.archive.finding.sources import Files, Sources
+from resmooth.archive.formats.container import Container
 from resmooth.archive.grids.grid import Grid
+from resmooth.archive.grids.profiles import stated_values
 from resmooth.archive.reading.aligned import (
     MEANINGS,
     AlignedSeries,
@@ -35,7 +34,9 @@ from resmooth.archive.time.series import Series, build_series
 from resmooth.archive.time.sorted_sets import positions
 from resmooth.archive.time.timeline import Aligner
 from resmooth.errors import InputError
-from resmooth.job.job import DECAY_KINDS, Job
+from resmooth.gains import DECAY_KINDS
+from resmooth.gains.decay import DecayRule
+from resmooth.job.model import SPREAD_KEYS, Job
 from resmooth.options.decay import Setting, describe_setting
 from resmooth.options.per_variable import Bounds, each
 from resmooth.options.source import Source
@@ -47,30 +48,36 @@ def open_archive(
     progress: Progress = silent,
     admit: Admit | None = None,
     compared: dict[str, Source] | None = None,
+    held: dict[str, Container] | None = None,
 ) -> Archive:
-    """`compared` adds inputs, by role, of fields to set beside the analysis at any of its times."""
-    builder = _Builder(job, Sources(job, progress, admit, compared or {}))
+    """`compared` adds inputs, by role, of fields to set beside the analysis at any of its times.
+
+    `held` stands in for the files of the sources whose paths are its keys.
+    """
+    builder = _Builder(job, Sources(job, progress, admit, compared or {}, held or {}))
     fields = [builder.field(position, compared or {}) for position in range(len(builder.names))]
-    sources = builder.sources
+    sources, gain = builder.sources, builder.gain(job, fields, builder.grids)
+    if gain.reach is not None and gain.reach >= builder.timeline.is_cycle.sum():
+        gain.reach = None  # Past the end of the archive it limits nothing.
     return Archive(
         job,
         builder.timeline,
         fields,
+        gain,
         sources.convention.name,
         list(sources.catalogue.entries.values()),
         builder.left_out,
         list(dict.fromkeys(sources.notes + builder.aligner.notes)),
-        list(dict.fromkeys(builder.aligner.warnings)),
+        list(dict.fromkeys(builder.aligner.warnings + gain.warnings())),
     )
 
 
 class _Builder:
     def __init__(self, job: Job, sources: Sources) -> None:
         self.job, self.sources = job, sources
-        self.members = gain_choice.find_ensemble(job, sources)
-        member_dim = self.members["analysis"].dim if self.members else None
-        variances = not self.members and (job.uncertainty or job.gain is not None)
-        self.choices, self.left_out = choose_fields(sources, variances, member_dim)
+        found = gain_choice.select(job, sources)
+        self.gain, self.members = found.gain, found.members
+        self.choices, self.left_out = found.fields, found.left_out
         self.names = [choice["analysis"][1] for choice in self.choices]
         self.calendar = _calendar(self.choices[0])
         self.series = [
@@ -96,7 +103,7 @@ class _Builder:
 
     def _check_method(self) -> None:
         job, timeline, where = self.job, self.timeline, self.job.analysis.label
-        if (job.iau or job.gain) and not timeline.is_cycle.all():
+        if (job.iau or not self.gain.steps_within_cycles) and not timeline.is_cycle.all():
             raise InputError(
                 where,
                 f"--{'iau' if job.iau else 'gain'} needs one stored state per cycle, and these "
@@ -112,27 +119,6 @@ class _Builder:
                 "a seasonal bias cannot be fitted to less than a year of dated cycles",
                 "Give --remove-bias mean",
             )
-        for name, choice in zip(self.names, self.choices, strict=True):
-            if (
-                job.gain
-                and not self.members
-                and not set(choice) - {"analysis", "increments", "forecast", "mask"}
-            ):
-                wanted = "neither members nor variances" if job.gain == "auto" else "no variances"
-                raise InputError(
-                    where,
-                    f"--gain {job.gain} finds {wanted} for '{name}'",
-                    gain_choice.TUNE_INSTEAD,
-                )
-        if self.members:
-            self.aligner.warnings += gain_choice.ensemble_warnings(self.members["analysis"])
-        if job.gain == "auto":
-            chosen = "members" if self.members else "variance"
-            self.sources.notes.append(
-                f"--gain auto chose {chosen}, the best that these sources allow"
-            )
-        if job.write_members and not self.members:
-            raise InputError(where, "there are no members to write", "Leave out --write-members")
 
     def _series(self, files: Files, name: str, role: str = "") -> Series:
         """Only the files that have a role are the convention's own system's."""
@@ -162,7 +148,7 @@ class _Builder:
         return grid_of(analysis, first, np.flatnonzero(analysis.file[:, 0] == first))
 
     def field(self, position: int, compared: dict[str, Source]) -> Field:
-        job, name, grid = self.job, self.names[position], self.grids[position]
+        name, grid = self.names[position], self.grids[position]
         analysis = self.series[position]["analysis"]
         units = analysis.source.units or analysis.entries[analysis.file[0, 0]].variables[name].text(
             "units"
@@ -205,17 +191,6 @@ class _Builder:
                     role, self._series(files, wanted), analysis, grid, self.timeline, units
                 )
 
-        ensemble = None
-        if self.members:
-            members, state = (
-                self.members["analysis"],
-                sum(math.prod(one.shape) for one in self.grids),
-            )
-            regression = gain_choice.regression_for(
-                grid, state, job.patch, job.periodic, job.damping, job.ridge
-            )
-            carried = members.count if job.uncertainty or job.write_members else 1
-            ensemble = gain_choice.Ensemble(members, regression, carried)
         return Field(
             name=name,
             dims=grid.dims,
@@ -225,24 +200,24 @@ class _Builder:
                 *{view.decoder.dtype for view in inputs["analysis"].distinct_views}
             ),
             inputs=inputs,
-            decay=None if ensemble else self._decay(position, inputs),
-            variance_form=(job.gain_form or "root") if job.gain and not ensemble else None,
-            ensemble=ensemble,
+            member_count=self.members["analysis"].count if self.members else 1,
+            has_spreads=not inputs.keys().isdisjoint(SPREAD_KEYS),
+            decay=self._decay(position, inputs),
             bounds=self.bounds.get(name),
             variance_floor=self.floors.get(name),
             time_spec=analysis.time_spec,
         )
 
     def _load(self, role: str, source: Source) -> Files:
-        files = self.sources.load(role, source, discover(source))
+        files = self.sources.load(role, source, self.sources.find(source))
         require_names(files)
         return files
 
     def _decay(self, position: int, inputs: dict[str, AlignedSeries]) -> DecayRule | None:
         """A decay field is added to the inputs."""
         name, grid, key = self.names[position], self.grids[position], self.job.decay_key
-        if key is None or (setting := self.decays.get(name)) is None:
-            return DecayRule("rho", "rho estimated", None) if self.job.gain else None
+        if key is None or key not in self.gain.decays or (setting := self.decays.get(name)) is None:
+            return None
         kind, description = DECAY_KINDS[key], f"{key} {describe_setting(setting)}"
         if not isinstance(setting, Source):
             return DecayRule(

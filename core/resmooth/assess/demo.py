@@ -15,7 +15,7 @@ from resmooth.engine.run import execute
 from resmooth.engine.summary import Summary
 from resmooth.errors import InputError
 from resmooth.job.evidence import Evidence
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.progress import Progress
 from resmooth.reference.models.ocean import DEPTHS, Ocean, kalman_cycles

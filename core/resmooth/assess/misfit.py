@@ -12,7 +12,7 @@ from resmooth.archive.finding.catalogue import Admit
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, listing
 from resmooth.job.evidence import Evidence
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.observations.locating import stencils
 from resmooth.observations.matching import Matched, match, read_tables
 from resmooth.options.source import Source

@@ -1,8 +1,8 @@
 """Finds the decay that brings an archive closest to independent data."""
 
+import itertools
 import os
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,17 +13,17 @@ from resmooth.archive.archive import Archive, Field
 from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.choice import CANDIDATES, Choice, choose, doubts
 from resmooth.assess.misfit import Misfits, Scorer, open_with_evidence, require_matches
-from resmooth.assess.scan import scan
+from resmooth.engine.execution.scan import scan
 from resmooth.engine.planning.layout import Sizes
-from resmooth.engine.sweep.block_reader import BlockReader, Inputs
+from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, issue_warnings
+from resmooth.gains import OWN_OPTIONS
+from resmooth.gains.decay import DecayRule
+from resmooth.gains.protocol import Batch, Block
 from resmooth.job.evidence import Evidence
-from resmooth.job.job import DECAY_KINDS, GAIN_OPTIONS, SOURCE_KEYS, Job
-from resmooth.kernels.portable import add
+from resmooth.job.model import SOURCE_KEYS, Job
 from resmooth.options.quantities import HOUR
 from resmooth.progress import Progress, silent
-from resmooth.smoothing import results
-from resmooth.smoothing.sweep import start_sweep
 
 Find = Literal["gamma", "tau"]
 _LEAST_GAIN = 1e-6
@@ -96,16 +96,10 @@ def find_decay(
         raise InputError(
             "tune", "there is nothing to tune against", "Give --reference or --observations"
         )
-    dropped = {
-        "gain",
-        "overwrite",
-        "resume",
-        *DECAY_KINDS,
-        *(key for keys in GAIN_OPTIONS.values() for key in keys),
-    }
+    dropped = {"gain", "overwrite", "resume"}.union(*OWN_OPTIONS.values())
     options = {key: value for key, value in job.to_dict().items() if key not in dropped}
     unset = {key: Job.model_fields[key].default for key in dropped}
-    plain = job.model_copy(update=unset | {"uncertainty": False})
+    plain = job.model_copy(update=unset | {"uncertainty": False, "write_increment": False})
     archive, scorers = open_with_evidence(plain, evidence, len(CANDIDATES), {}, progress, admit)
     timeline = archive.timeline
     if not timeline.cadence:
@@ -116,10 +110,11 @@ def find_decay(
     find = find or (
         "tau" if np.abs(in_cycles / timeline.cycles_to_next - 1).max() > 0.15 else "gamma"
     )
-    lengths = in_cycles if find == "tau" else timeline.cycles_to_next
+    values = CANDIDATES[1:] if find == "gamma" else -timeline.cadence / np.log(CANDIDATES[1:])
+    rules = [DecayRule(find, "", np.full((1, 1), value)) for value in values]
 
     def make_visitor(source: BlockReader) -> _Candidates:
-        return _Candidates(source, scorers.get(source.block.field), lengths)
+        return _Candidates(source, scorers.get(source.block.field), rules)
 
     carried = len(CANDIDATES) * (1 if job.lag is None else job.lag + 3) if evidence.reference else 0
     warnings = scan(archive, make_visitor, 8 * (carried + 2), "Tuning", progress, sizes)[1]
@@ -137,55 +132,32 @@ def find_decay(
         choice = choose(misfits)
         warnings += [f"{field.name}: {doubt}" for doubt in doubts(choice, misfits)]
         variables[field.name] = _describe(archive, field, choice, misfits, find)
-        values = [level["value"] for level in variables[field.name]["levels"]]
+        found = [level["value"] for level in variables[field.name]["levels"]]
         along = None if field.level_axis is None else field.dims[field.level_axis]
-        decays[field.name] = (
-            {"along": along, "values": values} if len(set(values)) > 1 else values[0]
-        )
+        decays[field.name] = {"along": along, "values": found} if len(set(found)) > 1 else found[0]
     return Tuned(
         job=Job.parse(options | {find: decays}), found=find, variables=variables, warnings=warnings
     )
 
 
 class _Candidates:
-    """Sweeps one block with every candidate side by side."""
+    """Sweeps the points of one block that are scored, with every candidate side by side."""
 
-    def __init__(self, source: BlockReader, scorer: Scorer | None, lengths: np.ndarray) -> None:
-        self.source, self.lengths = source, lengths
+    def __init__(self, source: BlockReader, scorer: Scorer | None, rules: list[DecayRule]) -> None:
+        self.source, self.rules, self.gain = source, rules, source.archive.gain
         self.block = scorer.for_block(source) if scorer else None
-        size = self.block.size if self.block else 0
-        self.sweeps = [start_sweep((size,), source.job.lag) for _ in CANDIDATES]
+        self.points = Block(source.block.field, (slice(0, self.block.size if self.block else 0),))
+        self.carries = [self.gain.start([self.points]) for _ in rules]
 
-    def visit(self, steps: slice, inputs: Inputs) -> None:
-        if self.block and self.block.size and inputs.analysis is not None:
-            analysis, increments = (
-                self.block.select(inputs.analysis),
-                self.block.select(inputs.increments),
+    def visit(self, batch: Batch) -> None:
+        if self.block and self.block.size and batch.analysis is not None:
+            analysis, increments = map(self.block.select, (batch.analysis, batch.increments))
+            scored = replace(batch, block=self.points, analysis=analysis, increments=increments)
+            states = (
+                self.gain.step(carries, [replace(scored, decay=rule)])[0]().products["state"]
+                for carries, rule in zip(self.carries, self.rules, strict=True)
             )
-            self.block.add(
-                steps, analysis, increments, self._estimates(steps, analysis, increments)
-            )
-
-    def _estimates(
-        self, steps: slice, analysis: np.ndarray, increments: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        job, is_cycle, bounds = (
-            self.source.job,
-            self.source.timeline.is_cycle[steps],
-            self.source.field.bounds,
-        )
-        yield analysis
-        for gain, sweep in zip(CANDIDATES[1:], self.sweeps[1:], strict=True):
-            gains = gain ** self.lengths[steps, None]
-            state = sweep.advance(increments, gains, is_cycle, None if job.iau else analysis)[0]
-            if job.iau:
-                state = add(
-                    analysis,
-                    results.iau_corrections(state, increments, gains, job.iau, job.iau_steps),
-                )[0]
-            if bounds:
-                results.clip(state, *bounds)
-            yield state
+            self.block.add(batch.steps, analysis, increments, itertools.chain([analysis], states))
 
     def finish(self) -> None:
         if self.block:

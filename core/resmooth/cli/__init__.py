@@ -2,12 +2,16 @@
 
 import gc
 import os
+import sys
+from collections.abc import Collection
 from importlib.metadata import entry_points
 from typing import Annotated
 
 import typer
 
 from resmooth.cli import demo, inspect, report, smooth, tune, validate
+from resmooth.cli.help import Command, Group
+from resmooth.cli.job_options import with_job_options
 from resmooth.version import __version__
 
 __all__ = ["main"]
@@ -34,7 +38,8 @@ def _root(
     """
 
 
-def build_app() -> typer.Typer:
+def build_app(words: Collection[str] | None = None) -> typer.Typer:
+    """Given the `words` typed, a command that is not among them is spared loading its options."""
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -42,10 +47,8 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
-    app.command()(smooth.smooth)
-    app.command()(inspect.inspect)
-    app.command()(tune.tune)
-    app.command()(report.report)
+    for command in (smooth.smooth, inspect.inspect, tune.tune, report.report):
+        app.command()(with_job_options(command, words is None or command.__name__ in words))
     app.command()(demo.demo)
     app.command()(validate.validate)
     # Other packages add a command by naming a function, or a Typer group, in this group.
@@ -55,6 +58,13 @@ def build_app() -> typer.Typer:
             app.add_typer(command, name=entry.name)
         else:
             app.command(entry.name)(command)
+    for group in (
+        app,
+        *(one.typer_instance for one in app.registered_groups if one.typer_instance),
+    ):
+        group.info.cls = Group
+        for one in group.registered_commands:
+            one.cls = Command
     return app
 
 
@@ -64,6 +74,6 @@ def main() -> None:
     # Importing and scanning make many lasting objects, which the collector would keep revisiting.
     gc.set_threshold(20_000)
     try:
-        build_app()(prog_name="resmooth")
+        build_app(sys.argv)(prog_name="resmooth")
     finally:
         gc.freeze()

@@ -12,9 +12,9 @@ def _option(placeholder: str, text: str) -> Any:
     return typer.Option(metavar=placeholder, help=text, rich_help_panel="Independent data")
 
 
-Reference = Annotated[str | None, _option("SRC", "Fields on the analysis's grid.")]
+Reference = Annotated[str | None, _option("PATH", "Fields on the analysis's grid.")]
 Observations = Annotated[
-    str | None, _option("SRC", "Points in CSV or NetCDF: time, lat, lon, depth, value.")
+    str | None, _option("PATH", "Points in CSV or NetCDF: time, lat, lon, depth, value.")
 ]
 DateOrder = Annotated[str | None, _option("dmy|mdy", "For CSV dates such as 01/02/2020.")]
 Decimal = Annotated[str | None, _option("point|comma", "For CSV numbers such as 1,234.")]

@@ -1,7 +1,7 @@
 from typing import TYPE_CHECKING, Any
 
 from resmooth.cli import terminal
-from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
+from resmooth.cli.job_options import JobFile, JsonFlag, make_job
 from resmooth.cli.smooth import left_out_lines
 from resmooth.errors import counted
 
@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from resmooth.engine.inspection import Inspection
 
 
-@takes_job_options
 def inspect(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) -> None:
     """Show what `smooth` would read and do. Writes nothing, and needs no decay or output.
 
@@ -18,7 +17,7 @@ def inspect(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any)
     resmooth inspect job.yaml --json
     """
     with terminal.reporting_errors():
-        job = make_job(job_file, options, need_decay=False)
+        job = make_job(job_file, options)
         from resmooth.engine import inspection
 
         with terminal.showing_progress() as progress:

@@ -4,7 +4,7 @@ import typer
 
 from resmooth.cli import terminal
 from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference, make_evidence
-from resmooth.cli.job_options import JsonFlag, make_job, takes_job_options
+from resmooth.cli.job_options import JsonFlag, make_job
 
 Subject = Annotated[
     list[str] | None,
@@ -14,14 +14,13 @@ Subject = Annotated[
 ]
 
 
-@takes_job_options
 def report(
     subject: Subject = None,
     reference: Reference = None,
     observations: Observations = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
-    html: Annotated[str, typer.Option(metavar="FILE", help="The page to write.")] = "report.html",
+    html: Annotated[str, typer.Option(metavar="PATH", help="The page to write.")] = "report.html",
     as_json: JsonFlag = False,
     **options: Any,
 ) -> None:
@@ -33,7 +32,7 @@ def report(
     """
     with terminal.reporting_errors():
         from resmooth.assess.report.build import job_of, write_report
-        from resmooth.job.job import Job
+        from resmooth.job.model import Job
 
         if (
             subject
@@ -43,7 +42,7 @@ def report(
             stated = {key: value for key, value in options.items() if value is not None}
             job = Job.parse(job_of(subject[0]).to_dict() | stated, where="command line")
         else:
-            job = make_job(subject, options, need_decay=True)
+            job = make_job(subject, options)
         evidence = make_evidence(reference, observations, date_order, decimal)
         with terminal.showing_progress() as progress:
             written = write_report(job, html, evidence, progress)

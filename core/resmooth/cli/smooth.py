@@ -1,14 +1,13 @@
 from typing import TYPE_CHECKING, Any
 
 from resmooth.cli import terminal
-from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
+from resmooth.cli.job_options import JobFile, JsonFlag, make_job
 from resmooth.errors import counted, listing
 
 if TYPE_CHECKING:
     from resmooth.engine.summary import Summary
 
 
-@takes_job_options
 def smooth(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) -> None:
     """Smooth an archive, and write the result.
 
@@ -23,7 +22,7 @@ def smooth(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) 
     Exit status: 0 done, 2 input refused, 1 anything else.
     """
     with terminal.reporting_errors("Nothing was published; --resume carries on from finished work"):
-        job = make_job(job_file, options, need_decay=True)
+        job = make_job(job_file, options)
         from resmooth.engine.run import execute
 
         with terminal.showing_progress() as progress:
@@ -46,8 +45,8 @@ def print_summary(summary: "Summary") -> None:
             if one.largest_correction is None
             else f"; largest correction {one.largest_correction:.3g}"
         )
-        rho = f" as {listing(one.rho)}" if one.rho else ""
-        print(f"  {', '.join(one.outputs)}: {one.decay}{rho}{size}")
+        found = "".join(f"; {key} {listing(values)}" for key, values in one.estimates.items())
+        print(f"  {', '.join(one.outputs)}: {one.decay}{found}{size}")
     for line in left_out_lines(summary.left_out):
         print(f"  left out {line}")
     for note in summary.notes:

@@ -6,14 +6,13 @@ import typer
 
 from resmooth.cli import terminal
 from resmooth.cli.evidence_options import DateOrder, Decimal, Observations, Reference, make_evidence
-from resmooth.cli.job_options import JobFile, JsonFlag, make_job, takes_job_options
+from resmooth.cli.job_options import JobFile, JsonFlag, make_job
 from resmooth.errors import InputError
 
 if TYPE_CHECKING:
     from resmooth.assess.tuning import Tuned
 
 
-@takes_job_options
 def tune(
     job_file: JobFile = None,
     reference: Reference = None,
@@ -25,7 +24,7 @@ def tune(
         typer.Option(metavar="gamma|tau", help="Default: tau only if cycles are uneven."),
     ] = None,
     save: Annotated[
-        str, typer.Option(metavar="FILE", help="The job file to write.")
+        str, typer.Option(metavar="PATH", help="The job file to write.")
     ] = "tuned.yaml",
     as_json: JsonFlag = False,
     **options: Any,
@@ -37,7 +36,7 @@ def tune(
     resmooth tune job.yaml --reference 'truth/*.nc' --find tau --save tuned.yaml
     """
     with terminal.reporting_errors():
-        job = make_job(job_file, options, need_decay=False)
+        job = make_job(job_file, options)
         if find not in (None, "gamma", "tau"):
             raise InputError("--find", f"'{find}' is neither gamma nor tau", "Give one of those")
         if os.path.lexists(save) and not options["overwrite"]:

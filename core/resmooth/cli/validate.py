@@ -22,7 +22,7 @@ def validate(
     figures: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Save the figures here, as PNG files.")
     ] = None,
-    seed: Annotated[int, typer.Option(help="Selects the random numbers.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="N", help="Selects the random numbers.")] = 0,
     list_only: Annotated[bool, typer.Option("--list", help="Name the experiments.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON.")] = False,
 ) -> None:

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.archive.archive import Archive, Field
+from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.reading.aligned import AlignedSeries
 from resmooth.engine.planning import disk
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.planning.planner import Planner
 from resmooth.engine.run import resources_for
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.output.attributes import Provenance
-from resmooth.output.blueprint import product_names
 from resmooth.output.destination import FORM_NAMES, Destination
 from resmooth.progress import Progress, silent
 
@@ -91,7 +90,9 @@ def describe(archive: Archive) -> Inspection:
         calendar=timeline.clock.describe(),
         cadence=cadence,
         paired_by=timeline.paired_by,
-        variables={field.name: _describe_field(archive, field) for field in archive.fields},
+        variables={
+            field.name: _describe_field(archive, n) for n, field in enumerate(archive.fields)
+        },
         examples=[
             {"cycle": timeline.label(step)}
             | {aligned.role: _record(aligned, step) for aligned in inputs}
@@ -111,17 +112,18 @@ def describe(archive: Archive) -> Inspection:
             "threads": plan.threads,
             "tiles": plan.tile_count,
             "segments": plan.segment_count,
-            "passes": 1 + plan.layout.two_pass + archive.needs_survey,
+            "passes": 1 + plan.layout.two_pass + archive.needs_first_pass,
         },
     )
 
 
-def _describe_field(archive: Archive, field: Field) -> dict[str, Any]:
+def _describe_field(archive: Archive, number: int) -> dict[str, Any]:
+    field = archive.fields[number]
     return {
         "grid": dict(zip(field.dims, field.shape, strict=True)),
         "dtype": str(field.dtype),
-        "decay": field.gain_description,
-        "outputs": list(product_names(archive, field).values()),
+        "decay": archive.gain.describe(number),
+        "outputs": list(archive.products(number).values()),
         "sources": {
             role: {
                 "name": aligned.name,

@@ -9,25 +9,23 @@ from resmooth import storage
 from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit, store_stamp
-from resmooth.archive.gain_choice import sample_warnings
-from resmooth.engine.checks.findings import judge
+from resmooth.engine.checks.findings import judge, judge_estimates
 from resmooth.engine.checks.tally import Tally
 from resmooth.engine.execution import graph
 from resmooth.engine.execution.receipt import Receipt
-from resmooth.engine.execution.tasks import Work, load_arrays
+from resmooth.engine.execution.tasks import Work, fitted
 from resmooth.engine.planning import disk
 from resmooth.engine.planning.layout import Layout, Sizes
 from resmooth.engine.planning.plan import Plan
 from resmooth.engine.planning.planner import Planner, Resources
 from resmooth.engine.summary import Summary, VariableSummary
 from resmooth.errors import InputError, issue_warnings
-from resmooth.job.job import Job
+from resmooth.job.model import NO_DECAY, Job
 from resmooth.output.attributes import Provenance
 from resmooth.output.destination import Destination
 from resmooth.output.locking import exclusive
 from resmooth.output.staging import Staging, Workspace, identity, run_id
 from resmooth.progress import Progress, silent
-from resmooth.smoothing.variance_gain import estimate_rho
 
 
 def run(job: Job, *, progress: Progress | None = None) -> Summary:
@@ -55,8 +53,8 @@ def execute(
         raise InputError(
             "job", "there is no output", "Give --output: a .nc file, a .zarr store or a folder"
         )
-    if not (job.decay_key or job.gain):
-        raise InputError("job", "there is no decay", "Give gamma, tau or gain")
+    if not job._has_decay:
+        raise InputError("job", NO_DECAY, "`resmooth tune` finds one from independent data")
     attempt = _Attempt(job, Destination.of(job.output), progress, sizes)
     with ExitStack() as stack:
         return attempt.run(stack, admit, before_publishing)
@@ -101,7 +99,7 @@ class _Attempt:
             and destination.attribute("resmooth_run") == run_id(ours)
         ):
             staging.clear()
-            return self._summary(archive, {}, [], ["the output was already complete"], 0, 0)
+            return self._summary(archive, {}, {}, [], ["the output was already complete"], 0, 0)
         plan = self._prepare(planner, ours)
         workspace = staging.workspace()
         stack.callback(staging.stop_tasks, workspace)
@@ -125,8 +123,7 @@ class _Attempt:
                 for n, field in enumerate(archive.fields)
                 for text in judge(archive, field, tallies[n])
             ]
-            if archive.needs_survey:
-                found += _note_estimates(archive, workspace, tallies)
+            estimates, doubts = judge_estimates(fitted(archive, workspace))
             _require_unchanged_stores(archive)
         except InputError as error:
             # An input that was out of reach may come back as it was. Any other must change, and
@@ -142,7 +139,9 @@ class _Attempt:
             write_metadata(workspace, blueprint, plan.zarr_format)
         staging.publish(workspace)
         staging.clear()
-        return self._summary(archive, tallies, found, [], len(nodes), len(nodes) - len(needed))
+        return self._summary(
+            archive, tallies, estimates, found + doubts, [], len(nodes), len(nodes) - len(needed)
+        )
 
     def _taken(self) -> InputError:
         return InputError(
@@ -183,6 +182,7 @@ class _Attempt:
         self,
         archive: Archive,
         tallies: dict[int, Tally],
+        estimates: dict[int, dict[str, Any]],
         found: list[str],
         notes: list[str],
         tasks: int,
@@ -195,9 +195,11 @@ class _Attempt:
             start=timeline.label(0),
             end=timeline.label(int(timeline.is_output.nonzero()[0][-1])),
             convention=archive.convention,
-            gain=archive.gain,
+            gain=archive.gain.name,
             variables={
-                field.name: VariableSummary._of(archive, field, tallies.get(number))
+                field.name: VariableSummary._of(
+                    archive, number, tallies.get(number), estimates.get(number, {})
+                )
                 for number, field in enumerate(archive.fields)
             },
             left_out=archive.left_out,
@@ -226,15 +228,6 @@ def _add_up(plan: Plan, workspace: Workspace, tasks: list[str]) -> dict[int, Tal
         for number, tally in receipt.tallies.items():
             totals[number].add(tally)
     return totals
-
-
-def _note_estimates(archive: Archive, workspace: Workspace, tallies: dict[int, Tally]) -> list[str]:
-    warnings = []
-    for number, moments in enumerate(load_arrays(workspace.carry("moments"))):
-        if (field := archive.fields[number]).needs_rho:
-            tallies[number].rho = estimate_rho(moments).tolist()
-            warnings += sample_warnings(field.name, len(archive.timeline.ticks), moments)
-    return warnings
 
 
 def _require_unchanged_stores(archive: Archive) -> None:

@@ -1,12 +1,11 @@
 """What a run did."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from resmooth.archive.archive import Archive, Field
+from resmooth.archive.archive import Archive
 from resmooth.engine.checks.findings import absent_chunks
 from resmooth.engine.checks.tally import Tally
-from resmooth.output.blueprint import product_names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,6 +16,8 @@ class VariableSummary:
     decay: str
     rho: list[float] | None = None
     """For each level, where it was estimated."""
+    estimates: dict[str, Any] = field(default_factory=dict)
+    """All that the gain estimated, by name."""
     largest_correction: float | None = None
     missing_increments: int | None = None
     missing_variance_increments: int | None = None
@@ -26,7 +27,9 @@ class VariableSummary:
     absent_chunks: int | None = None
 
     @classmethod
-    def _of(cls, archive: Archive, field: Field, tally: Tally | None) -> "VariableSummary":
+    def _of(
+        cls, archive: Archive, number: int, tally: Tally | None, estimates: dict[str, Any]
+    ) -> "VariableSummary":
         figures: dict[str, Any] = {}
         if tally is not None:
             counts = (
@@ -37,11 +40,11 @@ class VariableSummary:
                 "clipped",
             )
             figures = {key: tally.counts[key] for key in counts}
-            figures["rho"] = tally.rho
+            figures |= {"rho": estimates.get("rho"), "estimates": estimates}
             figures["largest_correction"] = tally.largest_correction
             figures["absent_chunks"] = sum(absent_chunks(archive.timeline, tally).values())
-        names = list(product_names(archive, field).values())
-        return cls(outputs=names, decay=str(field.gain_description), **figures)
+        names = list(archive.products(number).values())
+        return cls(outputs=names, decay=str(archive.gain.describe(number)), **figures)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -89,3 +89,14 @@ def regress(
         sides = around @ targets[:, y, x].T[..., None] * tapers[-1, :, None]
         out[:, y, x] = (changes[patch] * np.linalg.solve(matrices, sides)[..., 0]).sum(axis=2)
     return out
+
+
+def clip(state: np.ndarray, low: float | None, high: float | None) -> int:
+    """Bring the state within its bounds, in place, and count the values that moved."""
+    moved = 0
+    for bound, beyond in ((low, np.less), (high, np.greater)):
+        if bound is not None:
+            outside = beyond(state, bound)
+            moved += int(np.count_nonzero(outside))
+            np.copyto(state, bound, where=outside)
+    return moved

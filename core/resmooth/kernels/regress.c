@@ -1,4 +1,4 @@
-/* The local regression of smoothing/members.py: one small Cholesky solve for each point, with
+/* The local regression of gains/regression.py: one small Cholesky solve for each point, with
    neighbouring points side by side in vector registers. portable.regress defines the result. */
 #include <math.h>
 #include <stdlib.h>

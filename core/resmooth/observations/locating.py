@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from resmooth.archive.grids.grid import Axis, Grid, on_sphere, wraps_round
+from resmooth.archive.grids.grid import Axis, Grid, on_sphere
 from resmooth.errors import InputError, listing
 from resmooth.observations.table import Table, plain_name
 
@@ -47,7 +47,7 @@ def locate(table: Table, values: str, grid: Grid, count: int) -> np.ndarray:
                 f"Add a column named {axis.dim}, with "
                 f"{'positions from 0' if by_index else 'its coordinates'}",
             )
-        found[:, number] = _along(table.numbers(column, values), axis, wraps_round(grid, number))
+        found[:, number] = _along(table.numbers(column, values), axis, grid.wraps_round(number))
     return found
 
 

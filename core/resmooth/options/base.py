@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from resmooth.errors import InputError, listing, nearest
 
@@ -26,6 +26,12 @@ class Model(BaseModel):
                 hint = f"did you mean '{close}'?" if close else listing(cls.model_fields, 40)
                 raise ValueError(f"unknown key '{key}' ({hint})")
         return value
+
+
+def option(placeholder: str, description: str, default: Any = None, **limits: Any) -> Any:
+    """A job's key. `placeholder` stands for its value in --help, and is empty for a flag."""
+    shown: dict[str, Any] = {"x-placeholder": placeholder}
+    return Field(default, description=description, json_schema_extra=shown, **limits)
 
 
 def as_list(value: Any) -> Any:

@@ -9,6 +9,8 @@ from resmooth.options.decay import by_variable
 from resmooth.options.quantities import as_number
 
 Bounds = tuple[float | None, float | None]
+EVERY = ""
+"""In place of a name, for a value that could not stand alone."""
 T = TypeVar("T")
 
 
@@ -49,6 +51,8 @@ def each(option: str, value: T | Mapping[str, T] | None, names: Collection[str])
     """The option's value for every variable that has one. A misspelt name is refused."""
     if not isinstance(value, Mapping):
         return {} if value is None else dict.fromkeys(names, value)
+    if set(value) == {EVERY}:
+        return dict.fromkeys(names, value[EVERY])
     for name in value:
         if name not in names:
             close = nearest(name, names)

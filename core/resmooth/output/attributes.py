@@ -10,6 +10,7 @@ import numpy as np
 
 from resmooth.archive.conventions.decoding import numbers
 from resmooth.archive.formats.container import Variable
+from resmooth.gains import RIVAL_KEYS
 from resmooth.version import __version__
 
 OUTPUT_FORMAT = 1
@@ -46,7 +47,7 @@ class Provenance:
         conventions = str(attrs.get("Conventions", ""))
         if "CF-" not in conventions:
             attrs["Conventions"] = f"CF-1.11 {conventions}".strip()
-        decay = {key: self.job[key] for key in ("gamma", "tau", "gain", "lag") if key in self.job}
+        decay = {key: self.job[key] for key in (*RIVAL_KEYS, "lag") if key in self.job}
         line = f"{self.started}: resmooth {__version__} smooth {json.dumps(decay)}"
         return attrs | {
             "title": attrs.get("title") or "Smoothed reanalysis",

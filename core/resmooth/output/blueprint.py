@@ -70,14 +70,6 @@ class Blueprint:
     compressed: bool
 
 
-def product_names(archive: Archive, field: Field) -> dict[str, str]:
-    """The output variables of one field, by kind."""
-    job = archive.job
-    kinds = ["sd"] if job.uncertainty and (field.has_uncertainty or field.ensemble) else []
-    kinds += ["smoother_increment"] * job.write_increment + ["members"] * job.write_members
-    return {"state": field.name} | {kind: f"{field.name}_{kind}" for kind in kinds}
-
-
 def is_compressed(archive: Archive) -> bool:
     if archive.job.compress is not None:
         return archive.job.compress
@@ -91,8 +83,9 @@ class Blueprints:
         loaded: dict[Any, Companion] = {}
         self.archive = archive
         self.static = [static_companions(field, loaded) for field in archive.fields]
-        for static, field in zip(self.static, archive.fields, strict=True):
-            static += [member_coordinate(field)] if archive.job.write_members else []
+        for number, field in enumerate(archive.fields):
+            if "members" in archive.products(number):
+                self.static[number].append(member_coordinate(field))
         self.related = [related_names(field) for field in archive.fields]
         self.static_bytes = sum(companion.values.nbytes for companion in loaded.values())
         self.compressed = is_compressed(archive)
@@ -183,7 +176,7 @@ class Blueprints:
         located = [one.name for one in static if one.locates_points and one.dims != (one.name,)]
         scalar_time = [] if time_dim else [field.time_variable or "time"]
         attrs["coordinates"] = " ".join([str(attrs.get("coordinates", "")), *located, *scalar_time])
-        names = product_names(self.archive, field)
+        names = self.archive.products(number)
         fill = attributes.fill_value(view.variable, field.dtype)
         for kind, name in names.items():
             own = (

@@ -19,8 +19,8 @@ class Companion:
 
 
 def member_coordinate(field: Field) -> Companion:
-    assert field.ensemble is not None
-    members = field.ensemble.members
+    members = field.analysis.members
+    assert members is not None
     name = members.dim if members.dim and members.dim != "copy" else "member"
     values = np.array(members.labels or range(members.count))
     if values.dtype.kind in "fi" and (values == values.astype("i4")).all():

@@ -15,7 +15,7 @@ from typing import Any
 from resmooth import storage
 from resmooth.archive.archive import Archive
 from resmooth.errors import InputError, listing
-from resmooth.job.job import EXECUTION_KEYS
+from resmooth.job.model import EXECUTION_KEYS
 from resmooth.output.destination import Destination
 from resmooth.output.publishing import publish, restore
 from resmooth.version import __version__

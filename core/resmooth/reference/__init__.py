@@ -1,4 +1,4 @@
-"""Models, full filters and smoothers, kept apart from `smoothing` so that they can check it.
+"""Models, full filters and smoothers, kept apart from `gains` so that they can check it.
 
 Every method takes a `System` and returns a `Result`. `__all__` is the public surface.
 """

@@ -10,7 +10,7 @@ from resmooth import reference as ref
 from resmooth.assess.tuning import find_decay
 from resmooth.engine.run import execute
 from resmooth.job.evidence import Evidence
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.progress import silent
 from resmooth.reference.linear_algebra import Array

@@ -6,7 +6,7 @@ import netCDF4
 import numpy as np
 
 from resmooth.engine.run import execute
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.netcdf_codec import NETCDF_LOCK
 from resmooth.reference import Archive
 from resmooth.reference.linear_algebra import Array

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from resmooth.errors import InputError
-from resmooth.job.job import EXECUTION_KEYS, Job
+from resmooth.job.model import EXECUTION_KEYS, Job
 from resmooth.options.base import Model, refusal
 from resmooth.options.convention import Convention
 from resmooth.options.quantities import describe_bytes

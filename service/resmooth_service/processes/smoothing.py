@@ -7,7 +7,7 @@ from pydantic import Field
 
 from resmooth import storage
 from resmooth.errors import InputError
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.options.base import Model
 from resmooth_service.processes.process import Process, Product, Task
 

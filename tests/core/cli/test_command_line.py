@@ -1,12 +1,14 @@
 import json
 import os
 import pty
+import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import resmooth
 from helpers import oracle
@@ -21,16 +23,27 @@ from helpers.archives import (
     save_pair,
     save_series,
 )
-from resmooth.cli.job_options import _OPTIONS
 
 SOURCES = ["--analysis", "an.nc", "--increments", "inc.nc"]
 
 
 def test_every_job_key_is_an_option_and_is_documented():
     keys = set(resmooth.Job.model_fields) - {"version"}
-    assert {key for panel in _OPTIONS.values() for key in panel} == keys
+    shown = in_process("smooth", "--help", env={"COLUMNS": "200"}).stdout
+    assert not [key for key in keys if f"--{key.replace('_', '-')} " not in shown]
     page = (DOCS / "jobs.md").read_text()
     assert not [key for key in (*keys, *resmooth.Source.model_fields) if f"`{key}`" not in page]
+
+
+@pytest.mark.parametrize(
+    "words", ["", "smooth", "tune", "report", "demo", "validate", "serve", "token", "token create"]
+)
+def test_help_shows_placeholders_and_no_types(words):
+    shown = in_process(*words.split(), "--help", env={"COLUMNS": "200"}).stdout
+    assert "--help" in shown and not re.search(r"<(bool|str|int|path|list)", shown)
+    if words == "smooth":
+        for pattern in ("--output +PATH", "--lag +N", "--tau +DURATION", "─ Cycles ─"):
+            assert re.search(pattern, shown)
 
 
 def test_help_and_version_load_nothing_heavy():

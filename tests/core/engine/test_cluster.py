@@ -21,7 +21,7 @@ from helpers.archives import (
     save_pair,
     save_series,
 )
-from resmooth import inspect
+from resmooth import inspect, smooth
 from resmooth.archive.assembly import open_archive
 from resmooth.engine.execution.graph import list_nodes
 from resmooth.engine.planning.layout import Sizes
@@ -103,6 +103,12 @@ def test_gains_from_the_archive(client, gain):
         workers=6,
     )
     xr.testing.assert_allclose(load("out.zarr"), load("local.nc"), rtol=1e-12)
+
+
+def test_xarray_objects_on_the_cluster(client):
+    analysis, increments = (data.temp for data in pair(12, (2, 3, 4)))
+    lazy = smooth(analysis.chunk(time=5, depth=1), increments.chunk(time=3), gamma=0.7, lag=4)
+    oracle.assert_close(client.compute(lazy).result(), oracle.state(analysis, increments, 0.7, 4))
 
 
 def test_a_refusal_on_a_worker_reaches_the_user(client):

@@ -138,7 +138,7 @@ def test_refusals():
         ((analysis, increments), {"gamma": 1}, "not including 1"),
         ((analysis, increments), {"gamma": increments * 0 + 1.5}, "holds 1.5"),
         ((analysis, increments[1:]), {"gamma": 0.5}, "2020-01-01"),
-        ((analysis, increments[:, 1:]), {"gamma": 0.5}, "grid differs"),
+        ((analysis, increments[:, 1:]), {"gamma": 0.5}, "(lat: 2, lon: 4)"),
         (
             (analysis, increments.assign_coords(lon=increments.lon + 1)),
             {"gamma": 0.5},
@@ -153,6 +153,65 @@ def test_refusals():
         with pytest.raises(InputError) as raised:
             resmooth.smooth(*arrays, **options)
         assert phrase in str(raised.value)
+
+
+def test_refusals_name_keywords_and_not_flags():
+    analysis, increments = (data.temp[[0, 1, 2, 4, 5]] for data in pair())
+    with pytest.raises(InputError, match="give `allow_gaps` to"):
+        resmooth.smooth(analysis, increments, gamma=0.5)
+
+
+def test_a_lazy_result_is_judged_whole_and_a_part_reads_only_itself():
+    analysis, increments = (data.temp for data in pair(40, (3, 4)))
+    growth = np.r_[np.ones(30), 10.0 ** np.arange(1, 11)][:, None, None]
+    read = []
+
+    def noting(block, block_id=None):
+        read.append(block_id)
+        return block
+
+    arrays = [(one * growth).chunk(time=10, lat=1) for one in (analysis, increments)]
+    arrays[1].data = arrays[1].data.map_blocks(noting, meta=np.empty((0, 0, 0)))
+    result = resmooth.smooth(*arrays, gamma=0.5)
+    result[25:, 1].compute()
+    assert sorted(read) == [(2, 1, 0), (3, 1, 0)]
+    with pytest.raises(InputError, match="the filter diverges"):
+        result.compute()
+
+
+def test_the_callers_arrays_are_never_changed():
+    analysis, increments = (data.temp for data in pair())
+    increments[2, 0, 0], increments[3, 0, 0] = np.nan, -999
+    increments.attrs["missing_value"] = -999.0
+    mask = analysis[0].drop_vars("time") > 14.5
+    for cut in (lambda array: array, lambda array: array.chunk(time=2)):
+        before = analysis.copy(), increments.copy()
+        with pytest.warns(ResmoothWarning, match="missing increment"):
+            resmooth.smooth(cut(analysis), cut(increments), mask=mask, gamma=0.5).compute()
+        xr.testing.assert_identical(analysis, before[0])
+        xr.testing.assert_identical(increments, before[1])
+
+
+def test_sources_without_names_or_times_pair_by_place():
+    analysis, increments = pair()
+    both = analysis.assign(salt=analysis.temp + 20), increments.assign(salt=increments.temp)
+    variance = xr.ones_like(analysis.temp).drop_vars("time").drop_attrs()
+    masks = xr.Dataset({"temp": analysis.temp[0] > 0, "salt": analysis.temp[0] > 15})
+    result = resmooth.smooth(
+        *both, gamma=0.5, analysis_variance=variance, forecast_sd=1.1 * variance, mask=masks
+    )
+    expected = oracle.state(analysis.temp, increments.temp, 0.5)
+    oracle.assert_close(result.temp, expected)
+    oracle.assert_close(result.salt, np.where(masks.salt, expected + 20, np.nan))
+    oracle.assert_close(result.temp_sd, oracle.sd(variance, 1.21 * variance.values, 0.5))
+    assert list(resmooth.smooth(both[0], both[1].salt, gamma=0.5)) == ["salt"]
+
+    stamped = analysis.temp.rename(time="lead").assign_coords(lead=np.arange(6).astype("m8[D]"))
+    stamped = stamped.assign_coords(issued=np.datetime64("2020-01-01")).rename(None)
+    bare = increments.temp.drop_vars("time").rename(time="lead")
+    result = resmooth.smooth(stamped, bare, tau=2, dim="lead", bounds=(None, 99))
+    assert result.name is None and "issued" in result.coords
+    oracle.assert_close(result, oracle.state(analysis.temp, increments.temp, np.exp(-0.5)))
 
 
 def test_the_examples_in_the_docs():

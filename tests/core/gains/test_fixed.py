@@ -77,7 +77,7 @@ def test_decays_that_do_not_fit(ocean):
         gamma=save(field(values[1:], days(6, "2020-01-02")), "g.nc"),
     )
     refused("units of tau", tau=save(field(values), "g.nc"))
-    for wrong, word in ((1, "is 1 at cycle 2020-01-03"), (np.nan, "is missing")):
+    for wrong, word in ((1, "holds 1 at cycle 2020-01-03"), (np.nan, "is missing")):
         values[2, 1, 1, 1] = wrong
         refused("g.nc", word, gamma=save(field(values), "g.nc"))
 

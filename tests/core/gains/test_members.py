@@ -24,8 +24,8 @@ from helpers.archives import (
 )
 from resmooth import kernels, reference
 from resmooth.engine.run import execute
+from resmooth.gains.regression import Regression, pull_back
 from resmooth.kernels import portable
-from resmooth.smoothing.members import Regression, pull_back
 
 SOURCES = {"analysis": "an.nc", "forecast": "fc.nc", "gain": "members"}
 

@@ -5,8 +5,8 @@ import pytest
 
 from helpers import oracle
 from resmooth import kernels
+from resmooth.gains.recursion import empty_carry, recur
 from resmooth.kernels import portable
-from resmooth.smoothing.sweep import start_sweep
 
 compiled = pytest.mark.skipif(not kernels.IS_COMPILED, reason="the C kernels were not built")
 
@@ -19,11 +19,11 @@ def test_any_batches_give_the_term_by_term_sum(lag):
         increments = rng.standard_normal((count, 2, 3))
         gains = rng.uniform(0, 1, (count, *rng.choice([(1, 1), (2, 1), (2, 3)])))
         gains[rng.random(gains.shape) < 0.1] = 0
-        sweep, found = start_sweep((2, 3), lag), np.empty_like(increments)
+        carry, found = empty_carry((2, 3), lag), np.empty_like(increments)
         cuts = sorted({0, count, *rng.integers(0, count, 3)}, reverse=True)
         for stop, start in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
             part = slice(start, stop)
-            found[part] = sweep.advance(increments[part], gains[part], np.ones(stop - start, bool))[
+            found[part] = recur(carry, increments[part], gains[part], np.ones(stop - start, bool))[
                 0
             ]
         oracle.assert_close(found, oracle.correction(increments, gains, lag))
@@ -32,7 +32,7 @@ def test_any_batches_give_the_term_by_term_sum(lag):
 def test_a_huge_increment_leaves_no_trace_once_past_the_lag():
     increments = np.zeros((12, 1))
     increments[10], increments[8] = 1e12, 1e-3
-    found = start_sweep((1,), 3).advance(increments, np.full((12, 1), 0.7), np.ones(12, bool))[0]
+    found = recur(empty_carry((1,), 3), increments, np.full((12, 1), 0.7), np.ones(12, bool))[0]
     assert (found[:5] == 0).all()
     assert found[5, 0] == pytest.approx(1e-3 * 0.7**3, rel=1e-14)
 

@@ -161,5 +161,18 @@ def test_awkward_paths_relative_to_the_job_file():
     assert os.path.isdir("here.zarr")
 
 
+def test_a_job_with_no_decay_can_be_inspected_and_tuned_but_not_run():
+    analysis, increments = pair(30)
+    options = {"analysis": save(analysis, "an.nc"), "increments": save(increments, "inc.nc")}
+    Path("job.json").write_text(json.dumps(options))
+    truth = analysis.copy(data={"temp": oracle.state(analysis.temp, increments.temp, 0.6)})
+    evidence = resmooth.Evidence(reference=save(truth, "truth.nc"))
+    for undecided in (Job(**options), Job.from_file("job.json")):
+        assert resmooth.inspect(undecided).variables["temp"]["decay"] is None
+        assert resmooth.tune(undecided, evidence).job.gamma == {"temp": 0.6}
+    with pytest.raises(InputError, match="no default"):
+        resmooth.run(Job(**options, output="out.nc"))
+
+
 def test_the_public_surface_resolves():
     assert all(getattr(resmooth, name) for name in resmooth.__all__)

@@ -62,9 +62,13 @@ def is_time(variable: Variable) -> bool:
     )
 
 
+def is_time_dim(name: str) -> bool:
+    return _TIME_DIM.fullmatch(name) is not None
+
+
 def time_dims(variables: Variables, time_name: str | None = None) -> set[str]:
     """The dimensions that may run along time."""
-    dims = {dim for one in variables.values() for dim in one.dims if _TIME_DIM.fullmatch(dim)}
+    dims = {dim for one in variables.values() for dim in one.dims if is_time_dim(dim)}
     for one in variables.values():
         own_dims = len(one.dims) - (one.dtype == "S1")
         if own_dims == 1 and (one.name == time_name or (is_time(one) and not dims & set(one.dims))):

@@ -35,12 +35,16 @@ class Entry:
     small: dict[str, np.ndarray]
     """Raw values of times, their bounds and scalar coordinates."""
     fingerprints: tuple[tuple[str, int], ...]
+    held: Container | None = None
+    """Where it is no file, but an object that the caller holds."""
 
     @property
     def variables(self) -> dict[str, Variable]:
         return self.header.variables
 
     def open(self) -> Container:
+        if self.held:
+            return self.held
         with reading(self.label):
             if not self.is_zarr and storage.stamp(self.path) != self.stamp:
                 raise InputError(
@@ -85,11 +89,21 @@ class Catalogue:
             zarr = storage.is_folder(path) and is_zarr(path)
             stamp = store_stamp(path) if zarr else storage.stamp(path)
             with closing(open_container(path, label, zarr=zarr)) as container:
-                header = self._share_header(container.header())
-                small, gridded = self._worth_reading(header.variables, label)
-                values = {one.name: container.read(one) for one in small}
-                prints = tuple((one.name, container.fingerprint(one)) for one in gridded)
-        return Entry(path, label, zarr, stamp, header, values, self._share(prints, prints))
+                return Entry(path, label, zarr, stamp, *self._contents(container))
+
+    def hold(self, container: Container) -> Entry:
+        if (label := container.label) not in self.entries:
+            contents = self._contents(container)
+            self.entries[label] = Entry(
+                label, label, False, storage.Stamp(0, ""), *contents, container
+            )
+        return self.entries[label]
+
+    def _contents(self, container: Container) -> tuple[Header, dict[str, np.ndarray], Any]:
+        header = self._share_header(container.header())
+        small, gridded = self._worth_reading(header.variables, container.label)
+        prints = tuple((one.name, container.fingerprint(one)) for one in gridded)
+        return header, {one.name: container.read(one) for one in small}, self._share(prints, prints)
 
     def _share(self, key: Any, value: Any) -> Any:
         return self._shared.setdefault(key, value)

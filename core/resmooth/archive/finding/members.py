@@ -29,10 +29,6 @@ class Members:
         return slice(self.start, self.start + self.count)
 
 
-def is_member_dim(name: str) -> bool:
-    return _MEMBER_DIM.fullmatch(name) is not None
-
-
 def along_a_dimension(files: Files, named: str | None) -> Members | None:
     wanted = [files.variables[name] for name in files.source.names if name in files.variables]
     dims = [dim for one in wanted or files.variables.values() for dim in one.dims]
@@ -40,7 +36,7 @@ def along_a_dimension(files: Files, named: str | None) -> Members | None:
         coordinate = files.variables.get(dim)
         declared = coordinate is not None and coordinate.text("standard_name") == "realization"
         is_copy = dim == "copy" and files.source.select.get(dim) in (None, "ensemble mean")
-        likely = dim == named if named else is_copy or declared or is_member_dim(dim)
+        likely = dim == named if named else is_copy or declared or _MEMBER_DIM.fullmatch(dim)
         if likely and (is_copy or dim not in files.source.select):
             return _members_of(files, dim)
     return None

@@ -10,10 +10,10 @@ from resmooth import storage
 from resmooth.archive.conventions import coordinates, systems
 from resmooth.archive.finding.catalogue import Admit, Catalogue, Entry
 from resmooth.archive.finding.discovery import discover
-from resmooth.archive.formats.container import Variable
+from resmooth.archive.formats.container import Container, Variable
 from resmooth.archive.grids.grid import read_values
 from resmooth.errors import InputError, counted, listing
-from resmooth.job.job import Job
+from resmooth.job.model import Job
 from resmooth.options.convention import Convention
 from resmooth.options.quantities import as_number
 from resmooth.options.source import Source
@@ -95,9 +95,14 @@ def _position(entry: Entry, field: Variable, dim: str, wanted: int | str) -> int
 
 class Sources:
     def __init__(
-        self, job: Job, progress: Progress, admit: Admit | None, extra: dict[str, Source]
+        self,
+        job: Job,
+        progress: Progress,
+        admit: Admit | None,
+        extra: dict[str, Source],
+        held: dict[str, Container],
     ) -> None:
-        given = job.sources()
+        given, self.held = job.sources(), held
         self.notes: list[str] = []
         decay = getattr(job, job.decay_key) if job.decay_key else None
         settings = decay.values() if isinstance(decay, dict) else [decay]
@@ -115,11 +120,11 @@ class Sources:
             {spec.variable for spec in times if spec.variable}, progress, admit
         )
 
-        paths = {role: discover(source) for role, source in given.items()}
+        paths = {role: self.find(source) for role, source in given.items()}
         if job.convention is None or job.convention == "auto":
             main = [role for role in ("increments", "forecast", "analysis") if role in paths]
             samples = [path for role in main for path in (paths[role][0], paths[role][-1])]
-            self.convention = systems.recognise(self.catalogue.scan(samples, "samples"))
+            self.convention = systems.recognise(self._scan(samples, "samples"))
         elif isinstance(job.convention, str):
             self.convention = systems.named(job.convention)
         else:
@@ -127,13 +132,21 @@ class Sources:
         self.by_role = {role: self.load(role, given[role], paths[role]) for role in given}
         self._split_shared_files()
 
+    def find(self, source: Source) -> list[str]:
+        return list(source.paths) if source.path in self.held else discover(source)
+
+    def _scan(self, paths: list[str], role: str) -> list[Entry]:
+        if paths[0] in self.held:
+            return [self.catalogue.hold(self.held[path]) for path in paths]
+        return self.catalogue.scan(paths, role)
+
     def load(self, role: str, source: Source, paths: list[str]) -> Files:
         skip = self.convention.skip_files
         kept = [path for path in paths if not systems.matches([os.path.basename(path)], skip)]
         if 0 < len(kept) < len(paths):
             skipped = counted(len(paths) - len(kept), "file")
             self.notes.append(f"{role}: skipped {skipped} matching {listing(skip)}")
-        files = Files(source, self.catalogue.scan(kept or paths, role))
+        files = Files(source, self._scan(kept or paths, role))
         if unknown := [dim for dim in source.select if dim not in files.dims]:
             raise InputError(
                 files.entries[0].label,

@@ -67,6 +67,29 @@ class Grid:
         known = [number for role in "yx" for number in long if self.axes[number].role == role]
         return known[-2:] or [number for number in long if self.axes[number].role != "z"][-2:]
 
+    def wraps_round(self, number: int) -> bool:
+        """Whether an axis's ends are neighbours, as on a global grid, repeated columns or not."""
+        axis = self.axes[number]
+        if axis.is_ring or axis.size < 8:
+            return axis.is_ring
+        if self.positions:
+            ends = (
+                np.take(
+                    np.broadcast_to(one, np.broadcast_shapes(*(p.shape for p in self.positions))),
+                    [0, 1, -1],
+                    number,
+                    mode="wrap",
+                )
+                for one in self.positions
+            )
+            first, second, last = np.moveaxis(on_sphere(*ends), number + 1, 0)
+            cell, seam = (np.linalg.norm(first - other, axis=0) for other in (second, last))
+            return bool((seam < 2.5 * cell).sum() > 0.5 * (cell > 0).sum())
+        if axis.role != "x" or axis.values is None or not axis.units.startswith("deg"):
+            return False
+        step = abs(axis.values[1] - axis.values[0])
+        return bool(abs(axis.size * step - 360) < 2.5 * step)
+
     def describe(self) -> str:
         return f"({', '.join(f'{axis.dim}: {axis.size}' for axis in self.axes)})"
 
@@ -179,27 +202,3 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray, *, strict: bool = Fal
     phi = np.radians(np.where(unwritten, np.nan, latitude), dtype=float)
     lam = np.radians(np.where(np.isfinite(longitude), longitude, np.nan), dtype=float)
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
-
-
-def wraps_round(grid: Grid, number: int) -> bool:
-    """Whether an axis's ends are neighbours, as on a global grid, repeated columns or not."""
-    axis = grid.axes[number]
-    if axis.is_ring or axis.size < 8:
-        return axis.is_ring
-    if grid.positions:
-        ends = (
-            np.take(
-                np.broadcast_to(one, np.broadcast_shapes(*(p.shape for p in grid.positions))),
-                [0, 1, -1],
-                number,
-                mode="wrap",
-            )
-            for one in grid.positions
-        )
-        first, second, last = np.moveaxis(on_sphere(*ends), number + 1, 0)
-        cell, seam = (np.linalg.norm(first - other, axis=0) for other in (second, last))
-        return bool((seam < 2.5 * cell).sum() > 0.5 * (cell > 0).sum())
-    if axis.role != "x" or axis.values is None or not axis.units.startswith("deg"):
-        return False
-    step = abs(axis.values[1] - axis.values[0])
-    return bool(abs(axis.size * step - 360) < 2.5 * step)

@@ -30,7 +30,6 @@ MEANINGS: dict[str, units.Meaning] = {
     "variance_increments": "variance",
 }
 """The roles that pair cycle by cycle. The others, `mask` and `decay`, hold until replaced."""
-UNCERTAINTY_ROLES = tuple(role for role in MEANINGS if "_" in role)
 
 
 @dataclass(frozen=True, eq=False, slots=True)

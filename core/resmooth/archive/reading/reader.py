@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.finding.members import Members
-from resmooth.archive.formats.container import Shape, region
+from resmooth.archive.formats.container import Shape, Variable, region
 from resmooth.archive.reading.aligned import AlignedSeries, View
 from resmooth.archive.reading.stored_chunks import Box, StoredChunks
 from resmooth.archive.time.timeline import Timeline
@@ -33,9 +34,8 @@ class Values:
 
 
 class Reader:
-    def __init__(self, timeline: Timeline, open_files: int, cache_bytes: int) -> None:
-        self.timeline = timeline
-        self.stored = StoredChunks(open_files, cache_bytes)
+    def __init__(self, timeline: Timeline, stored: StoredChunks) -> None:
+        self.timeline, self.stored = timeline, stored
 
     def close(self) -> None:
         self.stored.close()
@@ -106,23 +106,13 @@ class Reader:
         entry, view = aligned.entries[file], aligned.views[file]
         variable, alignment = view.variable, view.alignment
         arranged = partial(_arranged, view=view, rank=len(box), members=aligned.members)
-        wanted = []
-        for dim, size in zip(variable.dims, variable.shape, strict=True):
-            if dim == view.time_dim:
-                wanted.append(records)
-            elif aligned.members and dim == aligned.members.dim:
-                wanted.append(aligned.members.span)
-            elif dim in view.fixed:
-                wanted.append(slice(view.fixed[dim], view.fixed[dim] + 1))
-            else:
-                part, flipped = box[alignment.axes[dim]], alignment.axes[dim] in alignment.flipped
-                wanted.append(slice(size - part.stop, size - part.start) if flipped else part)
+        wanted = _stored_box(aligned, view, records, box)
 
         def describe_part(part: Box) -> str:
             along = dict(zip(variable.dims, part, strict=True))
             return describe(along.get(view.time_dim or "", slice(0, 1)))
 
-        raw, owned, gaps = self.stored.read(entry, variable, tuple(wanted), describe_part)
+        raw, owned, gaps = self.stored.read(entry, variable, wanted, describe_part)
         values, outside = view.decoder.decode(raw, owned=owned)
         result = Values(values, outside)
         for index, place, share in gaps:
@@ -145,6 +135,31 @@ class Reader:
             )
         result.array = np.ascontiguousarray(arranged(values))
         return result
+
+
+def regions(
+    aligned: AlignedSeries, steps: slice, box: Box
+) -> Iterator[tuple[Entry, Variable, Box]]:
+    """What `Reader.read` will ask of the stored variables."""
+    for files, records in zip(aligned.file[steps].T, aligned.record[steps].T, strict=True):
+        for _, file, run in _runs(files, records):
+            view, span = aligned.views[file], slice(int(run.min()), int(run.max()) + 1)
+            yield aligned.entries[file], view.variable, _stored_box(aligned, view, span, box)
+
+
+def _stored_box(aligned: AlignedSeries, view: View, records: slice, box: Box) -> Box:
+    wanted, alignment = [], view.alignment
+    for dim, size in zip(view.variable.dims, view.variable.shape, strict=True):
+        if dim == view.time_dim:
+            wanted.append(records)
+        elif aligned.members and dim == aligned.members.dim:
+            wanted.append(aligned.members.span)
+        elif dim in view.fixed:
+            wanted.append(slice(view.fixed[dim], view.fixed[dim] + 1))
+        else:
+            part, flipped = box[alignment.axes[dim]], alignment.axes[dim] in alignment.flipped
+            wanted.append(slice(size - part.stop, size - part.start) if flipped else part)
+    return tuple(wanted)
 
 
 def _runs(files: np.ndarray, records: np.ndarray) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:

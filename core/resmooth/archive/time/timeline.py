@@ -1,6 +1,7 @@
 """Lays every source's records along one series of steps, and refuses what does not line up."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,8 @@ from resmooth.archive.time.series import Series, require_same_clock
 from resmooth.archive.time.sorted_sets import isin, union, without
 from resmooth.archive.time.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
 from resmooth.errors import InputError, counted, listing
-from resmooth.job.job import Job
+from resmooth.gains import DECAY_KINDS
+from resmooth.job.model import Job
 from resmooth.options.convention import Convention
 
 
@@ -29,6 +31,10 @@ class Timeline:
     cadence: int
     tolerance: int
     paired_by: str
+
+    @cached_property
+    def linked(self) -> NDArray[np.bool_]:
+        return np.r_[self.cycles_to_next[:-1] == 1, False]
 
     def label(self, step: int) -> str:
         return self.clock.label(self.ticks[step])
@@ -267,7 +273,7 @@ class Aligner:
             analysis.ticks,
             self.clock,
             self.rounding,
-            with_gamma=self.job.gamma is not None,
+            with_gamma=DECAY_KINDS.get(self.job.decay_key or "") == "gamma",
             allow_gaps=self.job.allow_gaps,
             name=analysis.name,
             where=analysis.label,

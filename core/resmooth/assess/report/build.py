@@ -14,13 +14,13 @@ from resmooth.assess.misfit import Misfits, open_with_evidence, require_matches
 from resmooth.assess.report import page
 from resmooth.assess.report.figures import charts
 from resmooth.assess.report.statistics import BlockStatistics, FieldStatistics
-from resmooth.assess.scan import scan
 from resmooth.engine.checks.tally import Tally
+from resmooth.engine.execution.scan import scan
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, counted, issue_warnings
 from resmooth.job.evidence import Evidence
-from resmooth.job.job import EXECUTION_KEYS, Job
+from resmooth.job.model import EXECUTION_KEYS, Job
 from resmooth.options.source import Source
 from resmooth.output.destination import Destination
 from resmooth.progress import Progress, silent
@@ -126,6 +126,7 @@ def write_report(
         units = job.analysis.units or gathered.field.analysis.first_view.variable.text("units")
         variables[name] = {
             "units": units,
+            "decay": str(archive.gain.describe(number)),
             **_figures(gathered, tally),
             "scores": _scores(gathered, misfits),
         }
@@ -172,7 +173,6 @@ def _figures(gathered: FieldStatistics, tally: Tally) -> dict[str, Any]:
     shown = ["values", "missing analysis", "missing increment", "at a bound", "negative variance"]
     counts["missing increment"] = tally.counts["missing_increments"]
     return {
-        "decay": str(field.gain_description),
         "rms_correction": _number(total.rms("correction2")),
         "filter_jump": _number(total.rms("increment2")),
         "smoothed_jump": _number(total.rms("jump2", "pairs")),

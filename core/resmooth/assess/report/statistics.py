@@ -9,7 +9,8 @@ import numpy as np
 from resmooth.archive.archive import Field
 from resmooth.archive.grids.grid import Grid
 from resmooth.assess.misfit import Scorer
-from resmooth.engine.sweep.block_reader import BlockReader, Inputs
+from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.gains.protocol import Batch
 
 SUMS = (
     "count",
@@ -81,9 +82,10 @@ class BlockStatistics:
         )
         self.sample: tuple[float, tuple[int, ...], np.ndarray] | None = None
 
-    def visit(self, steps: slice, inputs: Inputs) -> None:
-        assert inputs.analysis is not None
-        analysis, increments = inputs.analysis.astype(float), inputs.increments.astype(float)
+    def visit(self, batch: Batch) -> None:
+        steps = batch.steps
+        assert batch.analysis is not None
+        analysis, increments = batch.analysis.astype(float), batch.increments.astype(float)
         smoothed = self.source.masked("smoothed", steps).array.astype(float)
         correction = smoothed - analysis
         valid = ~np.isnan(correction)
@@ -112,7 +114,7 @@ class BlockStatistics:
                 self.counts["at a bound"] += int(
                     (smoothed == self.source.field.dtype.type(bound)).sum()
                 )
-        terms |= self._uncertainty(steps, inputs, valid)
+        terms |= self._uncertainty(batch, valid)
         for key, values in terms.items():
             values = np.where(valid & ~np.isnan(values), values, 0.0)
             self.by_point[key] += values.sum(axis=0)
@@ -125,15 +127,12 @@ class BlockStatistics:
             )
             self.scored.add(steps, before, change, [before, after])
 
-    def _uncertainty(
-        self, steps: slice, inputs: Inputs, valid: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        before = (
-            inputs.members[0].var(axis=1, ddof=1) if inputs.members else inputs.analysis_variance
-        )
+    def _uncertainty(self, batch: Batch, valid: np.ndarray) -> dict[str, np.ndarray]:
+        members = batch.analysis_members
+        before = batch.analysis_variance if members is None else members.var(axis=1, ddof=1)
         if before is None or "smoothed_sd" not in self.source.field.inputs:
             return {}
-        after = self.source.masked("smoothed_sd", steps).array.astype(float) ** 2
+        after = self.source.masked("smoothed_sd", batch.steps).array.astype(float) ** 2
         expected = valid & ~np.isnan(before)
         self.counts["negative variance"] += int((expected & np.isnan(after)).sum())
         if (floor := self.source.field.variance_floor) is not None:

@@ -1,7 +1,7 @@
 """What the sweep notices about one variable, in a form that tasks can add up and store."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,6 @@ class Tally:
 
     powers: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """With a gain from the archive: the summed squared increments and forecast variances."""
-    rho: list[float] | None = None
 
     @classmethod
     def empty(cls, steps: slice) -> "Tally":
@@ -59,4 +58,4 @@ class Tally:
     def from_dict(cls, data: dict[str, Any], extents: np.ndarray) -> "Tally":
         counters = {key: Counter(data[key]) for key in ("counts", "absent")}
         stored: dict[str, Any] = data | counters | {"extents": extents}
-        return cls(**stored)
+        return cls(**{key.name: stored[key.name] for key in fields(cls)})

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from resmooth.archive.archive import Archive
-from resmooth.archive.reading.aligned import UNCERTAINTY_ROLES
 from resmooth.archive.reading.reader import Values
 from resmooth.engine.checks.findings import divergence_refusal
+from resmooth.engine.checks.plausibility import find_divergence, impossible_value
 from resmooth.engine.checks.tally import Tally
-from resmooth.engine.planning.layout import Block
 from resmooth.errors import InputError
+from resmooth.gains.protocol import Block
+from resmooth.job.model import SPREAD_KEYS
 from resmooth.kernels import extents
-from resmooth.smoothing.plausibility import find_divergence, impossible_value
 
 _DIAGNOSIS_VALUES = 1 << 30
 _MARK_IT = "If it marks missing values, list it under the source's `missing` key or give a --mask"
@@ -42,14 +42,8 @@ class ValueChecks:
         remedy = _MARK_IT
         if wrong is not None and not np.isinf(wrong):
             remedy += "; if it is real, give --allow-extremes"
-        if wrong is None and low < 0 and role in UNCERTAINTY_ROLES[:-1]:
-            if low > -1e-4 * high:  # Packing and rounding take a zero just below zero.
-                np.maximum(array, 0, out=array)
-            else:
-                wrong, remedy = (
-                    low,
-                    f"A variance or sd cannot be negative: check the name. {remedy}",
-                )
+        if wrong is None and low < min(0, -1e-4 * high) and role in SPREAD_KEYS[:-1]:
+            wrong, remedy = low, f"A variance or sd cannot be negative: check the name. {remedy}"
         if wrong is not None:
             at = np.unravel_index((array == wrong).argmax(), array.shape)
             if role in ("analysis", "increments", "forecast"):

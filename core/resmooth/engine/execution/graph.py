@@ -13,6 +13,9 @@ from resmooth.engine.planning.plan import Plan
 from resmooth.output.staging import Workspace
 from resmooth.progress import Progress
 
+_ESTIMATE = "survey"
+"""What the staging folder's format calls a task of the first pass."""
+
 
 @dataclass(frozen=True)
 class Node:
@@ -26,18 +29,18 @@ def list_nodes(plan: Plan) -> dict[str, Node]:
     """By name, each after those that it depends on."""
     nodes: dict[str, Node] = {}
     last = plan.segment_count - 1
-    for tile in range(plan.tile_count) if plan.archive.needs_survey else ():
+    for tile in range(plan.tile_count) if plan.archive.needs_first_pass else ():
         items = len(plan.tile(tile)) * (len(plan.edges) - 1)
-        nodes[f"survey-{tile}"] = Node(partial(Task.survey, tile=tile), items=items)
+        nodes[f"{_ESTIMATE}-{tile}"] = Node(partial(Task.estimate, tile=tile), items=items)
     if nodes:
         nodes["pool"] = Node(Task.pool, tuple(nodes))
 
-    def surveyed(*tiles: int) -> tuple[str, ...]:
-        return ("pool", *(f"survey-{tile}" for tile in tiles)) if "pool" in nodes else ()
+    def estimated(*tiles: int) -> tuple[str, ...]:
+        return ("pool", *(f"{_ESTIMATE}-{tile}" for tile in tiles)) if "pool" in nodes else ()
 
     for tile in range(plan.tile_count) if plan.layout.two_pass else ():
         reductions = {
-            f"reduce-{s}-{tile}": Node(partial(Task.reduce, segment=s, tile=tile), surveyed(tile))
+            f"reduce-{s}-{tile}": Node(partial(Task.reduce, segment=s, tile=tile), estimated(tile))
             for s in range(1, last + 1)
         }
         nodes |= reductions | {
@@ -54,7 +57,7 @@ def list_nodes(plan: Plan) -> dict[str, Node]:
         writes.append(f"write-{segment}-{tiles[0]}")
         nodes[writes[-1]] = Node(
             partial(Task.write, segment=segment, tiles=tiles),
-            before + surveyed(*tiles),
+            before + estimated(*tiles),
             items=plan.items(segment, tiles),
         )
     for target in range(len(plan.targets)) if plan.needs_assembly else ():

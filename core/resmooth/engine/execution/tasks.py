@@ -1,30 +1,30 @@
 """The tasks of a run. Each reads and writes for itself, and is safe to run twice."""
 
+import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from resmooth import storage
+from resmooth.archive.archive import Archive
 from resmooth.archive.reading.reader import Reader
 from resmooth.engine.checks.tally import Tally
 from resmooth.engine.execution.receipt import Receipt
-from resmooth.engine.planning.layout import Block
 from resmooth.engine.planning.plan import Plan
-from resmooth.engine.sweep.backward_pass import reader_for, walk
-from resmooth.engine.sweep.block_sweep import BlockSweep, Products
-from resmooth.engine.sweep.estimates import BlockSurvey, pooled_moments, rho_on_grid
-from resmooth.engine.sweep.member_sweep import MemberSweep
+from resmooth.engine.sweep.backward_pass import go_back, reader_for
+from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.engine.sweep.estimates import BlockEstimates, sums_by_field
+from resmooth.engine.sweep.sweep import Sweep, side_by_side
 from resmooth.engine.sweep.threads import Turn
 from resmooth.output import sinks
 from resmooth.output.attributes import Provenance
-from resmooth.output.blueprint import product_names
 from resmooth.output.sinks import Sink
 from resmooth.output.staging import Workspace
 
@@ -62,22 +62,27 @@ class Task:
         self._lock, self._checked = threading.Lock(), float("-inf")
         self._advanced(0)
 
-    def survey(self, tile: int) -> None:
-        """Fit a tile's bias, and gather its share of what rho is estimated from."""
+    def estimate(self, tile: int) -> None:
+        """Fit a tile's bias, and gather its share of the sums that the gain is fitted to."""
 
-        def add(survey: BlockSurvey, steps: slice, turn: Turn) -> None:
-            survey.add(steps, turn)
+        def add(estimates: BlockEstimates, steps: slice, turn: Turn) -> None:
+            estimates.add(steps, turn)
             self._advanced(1)
 
         with closing(reader_for(self.plan, tile)) as reader:
-            surveys = [BlockSurvey(self.archive, block, reader) for block in self.plan.tile(tile)]
-            walk(self.plan, surveys, range(len(self.plan.edges) - 1), add)
-        self._save(f"bias-{tile}", (one.bias.coefficients() for one in surveys if one.bias))
-        self._save(f"moments-{tile}", pooled_moments(self.archive, surveys))
+            found = [
+                BlockEstimates(BlockReader(self.archive, one, reader))
+                for one in self.plan.tile(tile)
+            ]
+            go_back(self.plan, found, range(len(self.plan.edges) - 1), add)
+        self._save(f"bias-{tile}", (one.bias.coefficients() for one in found if one.bias))
+        self._save(f"moments-{tile}", sums_by_field(self.archive, found))
 
     def pool(self) -> None:
-        shares = [list(self._load(f"moments-{tile}")) for tile in range(self.plan.tile_count)]
-        self._save("moments", (np.sum(share, axis=0) for share in zip(*shares, strict=True)))
+        totals = list(self._load("moments-0"))
+        for tile in range(1, self.plan.tile_count):
+            totals = list(map(np.add, totals, self._load(f"moments-{tile}")))
+        self._save("moments", totals)
         self.receipt.outputs = self.receipt.carries  # The summary reads them too.
 
     def write(self, segment: int, tiles: tuple[int, ...]) -> None:
@@ -88,25 +93,25 @@ class Task:
         self.receipt.outputs = sink.commit()
 
     def _write_tile(self, segment: int, tile: int, sink: Sink) -> None:
-        plan, deliver = self.plan, partial(self._deliver, segment, sink)
+        plan = self.plan
         chained = plan.lag is None and not plan.layout.two_pass
         with ExitStack() as stack:
             sweeps = self._sweeps(tile, stack)
             carries = [carry for sweep in sweeps for carry in sweep.carries]
             if plan.lag is not None:
-                walk(plan, sweeps, plan.lag_batches(segment), self._absorb)
+                go_back(plan, sweeps, plan.lag_batches(segment), self._absorb)
             elif segment + 1 < plan.segment_count:
                 for carry, stored in zip(
                     carries, self._load(f"into-{segment}-{tile}"), strict=True
                 ):
                     carry[...] = stored
                 self.spent += [self.workspace.carry(f"into-{segment}-{tile}")] * chained
-            walk(
+            go_back(
                 plan,
                 sweeps,
                 plan.batches(segment),
-                lambda sweep, steps, turn: sweep.smooth(steps, turn, deliver),
-                partial(self._open_ahead, tile, sweeps[0].inputs[0].reader, sink),
+                partial(self._smooth, segment, sink),
+                partial(self._open_ahead, tile, sweeps[0].readers[0].reader, sink),
             )
         if chained and segment:
             self._save(f"into-{segment - 1}-{tile}", carries)
@@ -117,33 +122,27 @@ class Task:
                 reader.open_ahead(aligned, steps.start)
             sink.open_ahead(int(self.plan.slots[number, steps.start, 0]))
 
-    def _deliver(
-        self, segment: int, sink: Sink, block: Block, steps: slice, products: Products, tally: Tally
-    ) -> None:
-        field, is_output = self.archive.fields[block.field], self.archive.timeline.is_output[steps]
-        target, position = self.plan.slots[block.field, steps.start].tolist()
-        for kind, name in product_names(self.archive, field).items():
-            corner = (position, *[0] * (kind == "members"), *(part.start for part in block.box))
-            kept = products[kind] if is_output.all() else products[kind][is_output]
-            sink.write(target, name, corner, kept.astype(field.dtype, copy=False))
-        with self._lock:
-            if block.field not in self.receipt.tallies:
-                self.receipt.tallies[block.field] = Tally.empty(self.plan.segment_steps(segment))
-            self.receipt.tallies[block.field].add(tally)
-        self._advanced(1)
+    def _smooth(self, segment: int, sink: Sink, sweep: Sweep, steps: slice, turn: Turn) -> None:
+        for block, products, tally in sweep.smooth(steps, turn):
+            target, position = self.plan.slots[block.field, steps.start].tolist()
+            for kind, name in self.archive.products(block.field).items():
+                corner = (position, *[0] * (kind == "members"), *(part.start for part in block.box))
+                sink.write(target, name, corner, products[kind])
+            with self._lock:
+                if block.field not in self.receipt.tallies:
+                    self.receipt.tallies[block.field] = Tally.empty(
+                        self.plan.segment_steps(segment)
+                    )
+                self.receipt.tallies[block.field].add(tally)
+            self._advanced(1)
 
     def reduce(self, segment: int, tile: int) -> None:
         """The first pass: a segment's effect on any carry is a * carry + b. Store a and b."""
         with ExitStack() as stack:
             sweeps = self._sweeps(tile, stack)
-            walk(self.plan, sweeps, self.plan.batches(segment), self._absorb)
-        pairs = (
-            array
-            for sweep in sweeps
-            for power, carry in enumerate(sweep.carries, 1)
-            for array in (sweep.total_gain**power, carry)
-        )
-        self._save(f"effect-{segment}-{tile}", pairs)
+            go_back(self.plan, sweeps, self.plan.batches(segment), self._absorb)
+        pairs = (pair for sweep in sweeps for pair in zip(sweep.left, sweep.carries, strict=True))
+        self._save(f"effect-{segment}-{tile}", itertools.chain.from_iterable(pairs))
 
     def scan(self, tile: int) -> None:
         """Chain the segments' effects, latest first, to give each its incoming carry."""
@@ -160,30 +159,19 @@ class Task:
         name, advanced = self.plan.targets[target].name, partial(self._advanced, 0)
         self.receipt.outputs = sinks.assemble(self.workspace, target, name, blueprint, advanced)
 
-    def _sweeps(self, tile: int, stack: ExitStack) -> list[Any]:
-        plan, fields, blocks = self.plan, self.archive.fields, self.plan.tile(tile)
+    def _sweeps(self, tile: int, stack: ExitStack) -> list[Sweep]:
+        plan, gain = self.plan, fitted(self.archive, self.workspace).gain
         reader = stack.enter_context(closing(reader_for(plan, tile)))
-        sweeps: list[Any]
-        if self.archive.gain == "members":
-            mapper = (
-                stack.enter_context(ThreadPoolExecutor(plan.solvers)).map
-                if plan.solvers > 1
-                else map
-            )
-            groups = [blocks] if self.archive.is_one_state else [[block] for block in blocks]
-            sweeps = [MemberSweep(plan, group, reader, mapper) for group in groups]
-        else:
-            rho: list[np.ndarray | None] = [None] * len(fields)
-            if self.archive.needs_survey:
-                rho = list(map(rho_on_grid, fields, self._load("moments")))
-            sweeps = [BlockSweep(plan, block, reader, rho[block.field]) for block in blocks]
-        if self.archive.job.remove_bias:
-            every = [inputs for sweep in sweeps for inputs in sweep.inputs]
-            for inputs, bias in zip(every, self._load(f"bias-{tile}"), strict=True):
-                inputs.bias = bias
-        return sweeps
+        mapper: Any = map
+        if plan.solvers > 1:  # Its threads start only if the gain uses them.
+            mapper = stack.enter_context(ThreadPoolExecutor(plan.solvers)).map
+        biases = self._load(f"bias-{tile}") if self.archive.job.remove_bias else iter(())
+        readers = [
+            BlockReader(self.archive, one, reader, next(biases, None)) for one in plan.tile(tile)
+        ]
+        return [Sweep(gain, group, mapper) for group in side_by_side(gain, readers)]
 
-    def _absorb(self, sweep: BlockSweep, steps: slice, turn: Turn) -> None:
+    def _absorb(self, sweep: Sweep, steps: slice, turn: Turn) -> None:
         sweep.absorb(steps, turn)
         self._advanced(0)
 
@@ -214,10 +202,17 @@ class Task:
             self.receipt.carries[path] = file.tell()
 
     def _load(self, name: str) -> Iterator[np.ndarray]:
-        return load_arrays(self.workspace.carry(name))
+        return _arrays_in(self.workspace.carry(name))
 
 
-def load_arrays(path: str) -> Iterator[np.ndarray]:
+def fitted(archive: Archive, workspace: Workspace) -> Archive:
+    """With a gain that knows what the first pass found."""
+    if not archive.needs_first_pass:
+        return archive
+    return replace(archive, gain=archive.gain.fitted(list(_arrays_in(workspace.carry("moments")))))
+
+
+def _arrays_in(path: str) -> Iterator[np.ndarray]:
     size = storage.stamp(path).size
     with storage.open_for_reading(path) as file:
         while file.tell() < size:

@@ -7,7 +7,6 @@ from resmooth import storage
 from resmooth.engine.planning.plan import Plan
 from resmooth.errors import InputError
 from resmooth.options.quantities import describe_bytes
-from resmooth.output.blueprint import product_names
 from resmooth.output.destination import Destination
 
 _FILE_OVERHEAD = 16_000
@@ -17,28 +16,22 @@ def output_bytes(plan: Plan) -> int:
     """Exact but for headers if uncompressed; else assuming the analysis's own ratio."""
     archive = plan.archive
     total = 0.0
-    for field in archive.fields:
+    for number, field in enumerate(archive.fields):
         size = int(archive.timeline.is_output.sum()) * field.points * field.dtype.itemsize
         entry = field.analysis.first_entry
         ratio = entry.stamp.size / max(1, sum(one.nbytes for one in entry.variables.values()))
-        total += (
-            size
-            * (
-                len(product_names(archive, field))
-                + archive.job.write_members * (field.member_count - 1)
-            )
-            * (min(ratio, 1) if plan.blueprints.compressed else 1)
+        copies = sum(
+            field.member_count if kind == "members" else 1 for kind in archive.products(number)
         )
+        total += size * copies * (min(ratio, 1) if plan.blueprints.compressed else 1)
     static = plan.blueprints.static_bytes * (0.25 if plan.blueprints.compressed else 1)
     return int(total + len(plan.targets) * (_FILE_OVERHEAD + static))
 
 
 def working_bytes(plan: Plan) -> int:
     """The most that the staging folder holds at once."""
-    carry = sum(
-        8 * field.points * (field.ensemble.carried if field.ensemble else 1 + field.has_uncertainty)
-        for field in plan.archive.fields
-    )
+    points = [field.points for field in plan.archive.fields]
+    carry = sum(plan.archive.gain.cost(n, 1).carried * size for n, size in enumerate(points))
     segments = plan.segment_count - 1 if plan.lag is None else 0
     carries = carry * (2 * segments if plan.layout.two_pass else min(segments, 2))
     return output_bytes(plan) * (2 if plan.needs_assembly else 1) + carries

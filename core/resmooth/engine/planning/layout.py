@@ -7,14 +7,14 @@ memory together. A segment is the batches between two points from which a run ca
 import itertools
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.formats.container import Shape, grow
-from resmooth.archive.reading.stored_chunks import Box
+from resmooth.gains.protocol import Block
 
 _FILES_IN_A_BATCH = 16
 _SMALLEST_KEPT_CHUNK = 1 << 14
@@ -53,19 +53,6 @@ class Layout:
         return asdict(self)
 
 
-class Block(NamedTuple):
-    field: int
-    box: Box
-
-    @property
-    def shape(self) -> Shape:
-        return tuple(part.stop - part.start for part in self.box)
-
-    @property
-    def points(self) -> int:
-        return math.prod(self.shape)
-
-
 def _stored_unit(field: Field) -> Shape:
     granule = field.analysis.first_view.granule(len(field.shape))[1:]
     return tuple(min(size or 1, whole) for size, whole in zip(granule, field.shape, strict=True))
@@ -73,7 +60,7 @@ def _stored_unit(field: Field) -> Shape:
 
 def preferred_batch(archive: Archive, sizes: Sizes, whole_files: bool) -> int:
     """The analysis's own chunk along time, or enough of them to make a small field a fair load."""
-    field = max(archive.fields, key=lambda one: one.points)
+    number, field = max(enumerate(archive.fields), key=lambda pair: pair[1].points)
     values = field.points * field.member_count
     files = field.analysis.file[archive.timeline.is_output, 0]
     per_file = int(np.bincount(files).max())
@@ -84,8 +71,10 @@ def preferred_batch(archive: Archive, sizes: Sizes, whole_files: bool) -> int:
     ):
         along = min(along, max(1, sizes.block_values // math.prod(_stored_unit(field))))
     batch = along * max(1, sizes.block_values // (along * values))
-    if field.ensemble:  # Whole planes are held, however the analysis is chunked.
-        plane = math.prod(block_shape(field, sizes.block_values, sizes)) * field.member_count
+    if not archive.gain.is_pointwise:  # Whole planes are held, however the analysis is chunked.
+        plane = (
+            math.prod(block_shape(archive, number, sizes.block_values, sizes)) * field.member_count
+        )
         batch = min(batch, max(1, sizes.block_values // plane))
     for aligned in (aligned for one in archive.fields for aligned in one.inputs.values()):
         if len(aligned.views) > _FILES_IN_A_BATCH:
@@ -93,10 +82,10 @@ def preferred_batch(archive: Archive, sizes: Sizes, whole_files: bool) -> int:
     return min(batch, per_file if whole_files else len(files), sizes.largest_chunk_values)
 
 
-def block_shape(field: Field, batch: int, sizes: Sizes) -> Shape:
-    if field.ensemble:
-        regression = field.ensemble.regression
-        whole = range(len(field.shape)) if regression.radius is None else regression.axes
+def block_shape(archive: Archive, number: int, batch: int, sizes: Sizes) -> Shape:
+    field = archive.fields[number]
+    if not archive.gain.is_pointwise:
+        whole = archive.gain.whole_axes(number)
         plane = tuple(size if axis in whole else 1 for axis, size in enumerate(field.shape))
         return grow(plane, field.shape, sizes.block_values // batch // field.member_count)
     unit = _stored_unit(field)

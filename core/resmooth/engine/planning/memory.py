@@ -10,7 +10,7 @@ import numpy as np
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.formats.container import Shape
 from resmooth.archive.reading.aligned import AlignedSeries
-from resmooth.engine.planning.layout import Block
+from resmooth.gains.protocol import Block, Cost
 
 _INTERPRETER = 150_000_000  # with its libraries loaded and their files open
 _PER_FILE = 6_000
@@ -35,7 +35,6 @@ class MemoryModel:
         blocks: list[Block],
         shapes: list[list[int]],
         edges: np.ndarray,
-        lag: int | None,
         static_bytes: int,
         extra_per_point: int,
     ) -> None:
@@ -45,8 +44,10 @@ class MemoryModel:
         self.fixed = (
             _INTERPRETER + _PER_FILE * len(archive.entries) + _PER_STEP * steps + 4 * static_bytes
         )
+        costs = [archive.gain.cost(number, math.prod(shape)) for number, shape in enumerate(shapes)]
         self.per_point = [
-            extra_per_point + _carried_bytes(archive, field, lag) for field in archive.fields
+            extra_per_point + _carried_bytes(archive, field, cost)
+            for field, cost in zip(archive.fields, costs, strict=True)
         ]
         self.cached = [
             [
@@ -57,11 +58,10 @@ class MemoryModel:
             for field, shape in zip(archive.fields, shapes, strict=True)
         ]
         self.item_values = batch * max(map(math.prod, shapes)) * archive.fields[0].member_count
-        working = (sum if archive.is_one_state else max)(
-            batch
-            * math.prod(shape)
-            * (_working_bytes(field) + 160 * archive.needs_survey + extra_per_point)
-            for field, shape in zip(archive.fields, shapes, strict=True)
+        extra = extra_per_point + 160 * archive.needs_first_pass
+        working = (sum if archive.gain.joins_variables else max)(
+            batch * math.prod(shape) * (cost.working + _input_bytes(field) + extra)
+            for field, shape, cost in zip(archive.fields, shapes, costs, strict=True)
         )
         # While a chunk is decoded it exists packed, inflated and unshuffled.
         decoding = max(
@@ -69,16 +69,7 @@ class MemoryModel:
             for field in archive.fields
             for aligned in field.inputs.values()
         )
-        self.per_solver = 0
-        if ensemble := archive.fields[0].ensemble:  # A tile with its halo, standardised and padded.
-            widest = max(max(field.shape, default=1) for field in archive.fields)
-            tile = (
-                ensemble.regression.tile_points
-                + (2 * (ensemble.regression.radius or 0) + 1) * widest
-            )
-            self.per_solver = (
-                64 * ensemble.members.count * min(tile, 4 * max(map(math.prod, shapes)))
-            )
+        self.per_solver = max(cost.mapped for cost in costs)
         self.per_thread = self.per_solver + int(_ALLOCATOR_SLACK * (working + decoding)) + 2_000_000
 
     def _additions(self, block: Block, touched: set[tuple[int, int, Shape]]) -> TileCost:
@@ -97,13 +88,13 @@ class MemoryModel:
         return TileCost(sum(one.carries for one in costs), sum(one.cache for one in costs))
 
     def smallest_tile(self) -> int:
-        if self.archive.is_one_state:
+        if self.archive.gain.joins_variables:
             return self.cost(0, len(self.blocks)).total
         return max(self._additions(block, set()).total for block in self.blocks)
 
     def tiles(self, room: int, most_blocks: int) -> list[int]:
         """Boundaries of the fewest runs of blocks that each fit in `room`."""
-        if self.archive.is_one_state:
+        if self.archive.gain.joins_variables:
             return [0, len(self.blocks)]
         edges, used = [0], 0
         touched: set[tuple[int, int, Shape]] = set()
@@ -116,33 +107,17 @@ class MemoryModel:
         return [*edges, len(self.blocks)]
 
 
-def _carried_bytes(archive: Archive, field: Field, lag: int | None) -> int:
-    varying = "decay" in field.inputs or field.variance_form is not None
-    sweeps = 1 + field.has_uncertainty
-    arrays = sweeps * (1 if lag is None else (lag + 3) * (1 + varying))
-    if field.ensemble:
-        arrays = field.ensemble.carried + field.member_count
-    surveyed = 7 * field.needs_rho + {None: 0, "mean": 2, "seasonal": 12}[archive.job.remove_bias]
-    return 8 * max(arrays + 3 * varying + surveyed // 4, surveyed) + ("mask" in field.inputs)
+def _carried_bytes(archive: Archive, field: Field, cost: Cost) -> int:
+    estimated = cost.estimated + {None: 0, "mean": 16, "seasonal": 96}[archive.job.remove_bias]
+    return max(cost.carried + estimated // 32 * 8, estimated) + ("mask" in field.inputs)
 
 
-def _working_bytes(field: Field) -> int:
-    """For each value in a thread's hands: inputs raw and decoded, corrections, and results."""
-    if field.ensemble:
-        return (
-            field.member_count * (32 + 3 * field.dtype.itemsize) + field.ensemble.carried * 24 + 64
-        )
-    inputs = sum(
-        (8 + aligned.first_view.variable.dtype.itemsize) * min(aligned.file.shape[1], 2)
-        for aligned in field.inputs.values()
-    )
-    return (
-        inputs
-        + 24
-        + 2 * field.dtype.itemsize
-        + 40 * field.has_uncertainty
-        + 24 * ("decay" in field.inputs)
-        + 48 * (field.variance_form is not None)
+def _input_bytes(field: Field) -> int:
+    """For each value in a thread's hands: its inputs, raw and decoded."""
+    return sum(
+        (8 + one.first_view.variable.dtype.itemsize)
+        * (field.member_count if one.members else min(one.file.shape[1], 2))
+        for one in field.inputs.values()
     )
 
 

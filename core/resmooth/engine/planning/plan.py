@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from resmooth.archive.archive import Archive
 from resmooth.archive.formats.container import Shape
-from resmooth.engine.planning.layout import Block, Layout, stored_chunk
+from resmooth.engine.planning.layout import Layout, stored_chunk
+from resmooth.gains.protocol import Block
 from resmooth.output.attributes import Provenance
 from resmooth.output.blueprint import Blueprint, Blueprints
 from resmooth.output.destination import Form
@@ -27,13 +28,15 @@ class Plan:
     blocks: list[Block]
     edges: NDArray[np.intp]
     """Boundaries of the batches, in steps."""
-    lag: int | None
-    """None also where the job's lag reaches past the end of the archive."""
     threads: int
     solvers: int
-    """Threads that share the regression of one plane of members."""
+    """Threads that a gain may share one step among."""
     cache_bytes: list[int]
     memory: int
+
+    @property
+    def lag(self) -> int | None:
+        return self.archive.gain.reach
 
     @property
     def tile_count(self) -> int:

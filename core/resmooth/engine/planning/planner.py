@@ -71,8 +71,7 @@ class Planner:
         self.archive, self.form, self.resources, self.sizes = archive, form, resources, sizes
         self.targets = list_targets(archive, form)
         self.blueprints = Blueprints(archive)
-        lag = archive.job.lag
-        self.lag = None if lag is None or lag >= archive.timeline.is_cycle.sum() else lag
+        self.lag = archive.gain.reach
 
     def _model(self, batch: int, shapes: list[list[int]]) -> tuple[MemoryModel, np.ndarray]:
         edges = batch_edges(self.archive, batch, self.form == "folder")
@@ -82,7 +81,6 @@ class Planner:
             blocks,
             shapes,
             edges,
-            self.lag,
             self.blueprints.static_bytes,
             self.extra_per_point,
         ), edges
@@ -108,7 +106,10 @@ class Planner:
         least = []
         first_choice = preferred_batch(self.archive, self.sizes, self.form == "folder")
         for batch in dict.fromkeys([first_choice, 1]):
-            shapes = [list(block_shape(field, batch, self.sizes)) for field in self.archive.fields]
+            shapes = [
+                list(block_shape(self.archive, n, batch, self.sizes))
+                for n in range(len(self.archive.fields))
+            ]
             model, edges = self._model(batch, shapes)
             smallest = model.smallest_tile()
             least.append(model.fixed + model.per_thread + smallest)
@@ -151,7 +152,7 @@ class Planner:
         )
         if self.form != "zarr" and len(segments) == 2 and workers == 1:
             owns_files = True
-        can_split = self.lag is None and self.archive.gain != "members"
+        can_split = self.lag is None and self.archive.gain.is_pointwise
         two_pass = (
             (side_by_side < workers or self.sizes.two_pass) and can_split and len(segments) > 2
         )
@@ -211,7 +212,6 @@ class Planner:
             layout,
             model.blocks,
             edges,
-            self.lag,
             threads,
             solvers,
             [cost.cache for cost in costs],

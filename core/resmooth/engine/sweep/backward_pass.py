@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from resmooth.archive.reading.reader import Reader
+from resmooth.archive.reading.stored_chunks import StoredChunks
 from resmooth.engine.planning.plan import Plan
 from resmooth.engine.sweep.threads import Turn, take_turns
 
@@ -15,9 +16,9 @@ _OPEN_INPUTS = 96
 T = TypeVar("T")
 
 
-def walk(
+def go_back(
     plan: Plan,
-    walkers: Sequence[T],
+    lanes: Sequence[T],
     batches: range,
     step: Callable[[T, slice, Turn], None],
     open_ahead: Callable[[slice], None] | None = None,
@@ -38,9 +39,9 @@ def walk(
 
     def items() -> Iterator[tuple[int, Callable[[Turn], None]]]:
         for batch in reversed(batches):
-            for lane, walker in enumerate(walkers):
-                yield lane, partial(step, walker, plan.steps(batch))
-                if lane == len(walkers) // 2 and plan.threads > 1 and batch - 1 in batches:
+            for lane, one in enumerate(lanes):
+                yield lane, partial(step, one, plan.steps(batch))
+                if lane == len(lanes) // 2 and plan.threads > 1 and batch - 1 in batches:
                     yield -1, partial(ahead, plan.steps(batch - 1))
 
     take_turns(items(), work, plan.threads)
@@ -61,4 +62,4 @@ def reader_for(plan: Plan, tile: int) -> Reader:
     allowed = os.sysconf("SC_OPEN_MAX")
     # An input may take three descriptors, and other tasks may share the process.
     most = _OPEN_INPUTS if allowed < 0 else min(_OPEN_INPUTS, max(2, (allowed - 32) // 6))
-    return Reader(plan.archive.timeline, min(wanted, most), plan.cache_bytes[tile])
+    return Reader(plan.archive.timeline, StoredChunks(min(wanted, most), plan.cache_bytes[tile]))

@@ -1,26 +1,14 @@
-"""A backward regression on stored ensemble members: a local, damped ensemble RTS smoother.
-
-For a point i take the patch of points j around it. Over the members, C is the covariance of the
-forecasts at t+1 in the patch, and b their covariance with the analysis at i and t. Then
-
-    (L * C + ridge diag(C)) w = l * b           L, l: a Gaspari-Cohn taper; * is elementwise
-    SI_t(i) = damping sum_j w_j (SI_{t+1}(j) + I_{t+1}(j))
-
-for the mean, and equally for each member. Members come first in every array here.
-"""
+"""Regresses analysis members on forecast members, in patches or whole. Members come first."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from resmooth import kernels
-from resmooth.smoothing.sweep import Array
-
-Mapper = Callable[[Callable[[Any], None], Iterable[Any]], Iterable[None]]
+from resmooth.gains.protocol import Array, Mapper
 
 _NO_SPREAD = 2e-7
 """A spread below this share of the mean is float32's rounding."""
@@ -34,7 +22,7 @@ class Regression:
     radius: int | None
     """Of the patch, in points. None regresses on the whole state, with no taper."""
     axes: tuple[int, ...] = ()
-    """The one or two along which a patch extends."""
+    """Those along which a patch extends: one or two, unless it is the whole state."""
     periodic: bool = False
     """Whether the last of them wraps round."""
     damping: float = 0.95
@@ -141,42 +129,3 @@ def _whole_state(analysis: Array, forecast: Array, carry: Array, ridge: float) -
     kept = values > _RANK_CUTOFF * values[0]
     inverse = np.divide(values, values**2 + ridge, out=np.zeros(len(values)), where=kept)
     return (changes @ right.T * inverse) @ (left.T @ _anomalies(analysis)[0])
-
-
-class EnsembleSweep:
-    """Carries SI + I for each member, or only for their mean."""
-
-    def __init__(self, carry: Array, regression: Regression) -> None:
-        self.carry, self.regression = carry, regression
-        self.next_forecast: Array | None = None
-
-    def fork(self) -> "EnsembleSweep":
-        twin = EnsembleSweep(self.carry.copy(), self.regression)
-        twin.next_forecast = self.next_forecast
-        return twin
-
-    def advance(
-        self,
-        analysis: Array,
-        forecast: Array,
-        increments: Array,
-        linked: np.ndarray,
-        mapper: Mapper = map,
-    ) -> Array:
-        """SI by time, then carried member. `increments` is the mean's, with no NaN.
-
-        A step is `linked` if the next step's forecast started from it.
-        """
-        corrections = np.zeros((len(analysis), *self.carry.shape))
-        for t in reversed(range(len(analysis))):
-            if self.next_forecast is not None and linked[t]:
-                corrections[t] = pull_back(
-                    analysis[t], self.next_forecast, self.carry, self.regression, mapper
-                )
-            np.add(corrections[t], increments[t], out=self.carry)
-            if len(self.carry) > 1:
-                own = np.subtract(analysis[t], forecast[t], dtype=np.float64)
-                own -= own.mean(axis=0)
-                np.add(self.carry, own, out=self.carry, where=~np.isnan(own))
-            self.next_forecast = forecast[t]
-        return corrections

@@ -1,6 +1,5 @@
-"""A variable's decay, ready to give the gain for any steps and part of the grid."""
+"""A decay that a job states, one value or a profile, laid on a variable's grid."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,6 @@ from resmooth.archive.grids.grid import Grid
 from resmooth.archive.time.clock import Clock
 from resmooth.errors import InputError, listing
 from resmooth.options.decay import Kind, Profile, Setting
-from resmooth.smoothing.gains import gains_from_gamma, gains_from_tau
-
-
-@dataclass(frozen=True, eq=False)
-class DecayRule:
-    kind: Kind
-    description: str
-    values: np.ndarray | None
-    """If they are stated: with an axis for time and each of the grid's. Tau is in ticks."""
-
-    def allows(self, values: np.ndarray) -> np.ndarray:
-        top = {"gamma": values < 1, "rho": values <= 1, "tau": values < np.inf}[self.kind]
-        return (values >= 0) & top
-
-    def gains(self, values: np.ndarray, cycles: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-        gains = (
-            gains_from_gamma(values, cycles)
-            if self.kind != "tau"
-            else gains_from_tau(values, ticks)
-        )
-        return np.broadcast_to(gains, (len(cycles), *gains.shape[1:]))
 
 
 def stated_values(kind: Kind, setting: Setting, name: str, grid: Grid, clock: Clock) -> np.ndarray:

@@ -1,43 +1,16 @@
-"""The backward recursion of Dong et al. (2023), whole and with a fixed lag.
-
-    SI_t = g_t * (SI_{t+1} + I_{t+1})
-
-The variance obeys the same recursion with g_t^2 for g_t and Pf - Pa for I.
-"""
+"""SI_t = g_t (SI_{t+1} + I_{t+1}), over all later cycles or only the next few."""
 
 import copy
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from resmooth import kernels
+from resmooth.gains.protocol import Array
 from resmooth.kernels.portable import add
 
-Array = NDArray[np.floating]
-Flags = NDArray[np.bool_]
 
-
-class Sweep:
-    """Walks back through time, carrying SI + I of the earliest step it has seen, in float64."""
-
-    def __init__(self, carry: Array) -> None:
-        self.carry = carry
-
-    def fork(self) -> Self:
-        return type(self)(self.carry.copy())
-
-    def advance(
-        self, increments: Array, gains: Array, is_cycle: Flags, analysis: Array | None = None
-    ) -> tuple[Array, float]:
-        """SI for the steps just before those already seen, added to the analysis if there is one.
-
-        Also gives the largest |SI|. `increments` holds no NaN.
-        """
-        return kernels.sweep(analysis, increments, gains, self.carry)
-
-
-class LaggedSweep:
+class LagWindow:
     """Sums only the next `lag` cycles, at a cost per step that does not grow with the lag.
 
     Subtracting the term that leaves the window would leave its rounding error behind. Instead
@@ -53,14 +26,12 @@ class LaggedSweep:
         self.to_far: Array = np.ones(())
         self.to_near: Array = np.ones(())
 
-    def fork(self) -> Self:
+    def copy(self) -> Self:
         twin = copy.copy(self)  # The arrays are replaced, never changed, so they can be shared.
         twin.near, twin.far = list(self.near), list(self.far)
         return twin
 
-    def advance(
-        self, increments: Array, gains: Array, is_cycle: Flags, analysis: Array | None = None
-    ) -> tuple[Array, float]:
+    def advance(self, increments: Array, gains: Array, is_cycle: Array) -> Array:
         corrections = np.empty(increments.shape)
         for t in reversed(range(len(increments))):
             self.near_sum = self.near_sum * gains[t]
@@ -71,7 +42,7 @@ class LaggedSweep:
                 corrections[t] += self.to_far * self.far[-1]
             if is_cycle[t]:
                 self._join(np.array(increments[t]))
-        return add(analysis, corrections)
+        return corrections
 
     def _join(self, increment: Array) -> None:
         self.near.append((increment, self.to_near))
@@ -89,6 +60,18 @@ class LaggedSweep:
         self.far.pop()
 
 
-def start_sweep(shape: tuple[int, ...], lag: int | None) -> Sweep | LaggedSweep:
-    """The state after the last cycle, where nothing is known of the future."""
-    return Sweep(np.zeros(shape)) if lag is None else LaggedSweep(shape, lag)
+Carry = Array | LagWindow
+"""SI + I of the earliest step seen so far, in float64."""
+
+
+def empty_carry(shape: tuple[int, ...], lag: int | None) -> Carry:
+    return np.zeros(shape) if lag is None else LagWindow(shape, lag)
+
+
+def recur(
+    carry: Carry, increments: Array, gains: Array, is_cycle: Array, analysis: Array | None = None
+) -> tuple[Array, float]:
+    """SI for the steps before those seen, added to the analysis if given; and the largest |SI|."""
+    if isinstance(carry, LagWindow):
+        return add(analysis, carry.advance(increments, gains, is_cycle))
+    return kernels.sweep(analysis, increments, gains, carry)

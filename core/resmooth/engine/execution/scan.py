@@ -10,17 +10,18 @@ from resmooth.engine.checks.findings import judge
 from resmooth.engine.checks.tally import Tally
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.planning.planner import Planner, Resources
-from resmooth.engine.sweep.backward_pass import reader_for, walk
-from resmooth.engine.sweep.block_reader import BlockReader, Inputs
-from resmooth.engine.sweep.estimates import BlockSurvey
+from resmooth.engine.sweep.backward_pass import go_back, reader_for
+from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.engine.sweep.estimates import BlockEstimates
 from resmooth.engine.sweep.threads import Turn
+from resmooth.gains.protocol import Batch
 from resmooth.progress import Progress
 
 
 class Visitor(Protocol):
     source: BlockReader
 
-    def visit(self, steps: slice, inputs: Inputs) -> None:
+    def visit(self, batch: Batch) -> None:
         """Called for one block's batches in turn, latest first."""
 
     def finish(self) -> None:
@@ -45,9 +46,9 @@ def scan(
     def step(visitor: Visitor, steps: slice, turn: Turn) -> None:
         nonlocal done
         tally = Tally.empty(steps)
-        inputs = visitor.source.complete(steps, visitor.source.read(steps, tally), tally)
+        batch = visitor.source.complete(steps, tally)
         with turn:
-            visitor.visit(steps, inputs)
+            visitor.visit(batch)
         with lock:
             totals[visitor.source.block.field].add(tally)
             done += 1
@@ -57,12 +58,12 @@ def scan(
         with closing(reader_for(plan, tile)) as reader:
             sources = [BlockReader(archive, block, reader) for block in plan.tile(tile)]
             if archive.job.remove_bias:
-                surveys = [BlockSurvey(archive, block, reader) for block in plan.tile(tile)]
-                walk(plan, surveys, batches, BlockSurvey.add)
-                for source, survey in zip(sources, surveys, strict=True):
-                    source.bias = survey.bias.coefficients() if survey.bias else None
+                estimates = list(map(BlockEstimates, sources))
+                go_back(plan, estimates, batches, BlockEstimates.add)
+                for one in estimates:
+                    one.reader.bias = one.bias.coefficients() if one.bias else None
             visitors = [make_visitor(source) for source in sources]
-            walk(plan, visitors, batches, step)
+            go_back(plan, visitors, batches, step)
         for visitor in visitors:
             visitor.finish()
     found = [

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from resmooth.smoothing.sweep import Array
+from resmooth.gains.protocol import Array
 
 
 def basis(years: Array, seasonal: bool) -> Array:

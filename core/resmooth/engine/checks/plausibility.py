@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from resmooth.smoothing.sweep import Array
+from resmooth.gains.protocol import Array
 
 HUGE = 0.99e15
 """Few fields in ordinary units are this large, and 1e15 is the least of the huge fills."""

@@ -1,0 +1,110 @@
+"""An xarray Dataset, presented as the file that it could have come from."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from resmooth.archive.conventions.decoding import numbers
+from resmooth.archive.formats.container import (
+    ChunkLoader,
+    Container,
+    Header,
+    Shape,
+    Variable,
+    region,
+    slab,
+)
+from resmooth.archive.time.clock import calendar_name, tick_of
+from resmooth.options.quantities import TIME_UNITS
+
+_PLAIN = (str, Number, np.generic, np.ndarray, list, tuple)
+_NOT_A_TIME = np.iinfo("i8").min
+
+
+class XarrayDataset(Container):
+    def __init__(self, dataset: xr.Dataset, label: str) -> None:
+        super().__init__(label, label)
+        self.stored = {str(name): _undecoded(one) for name, one in dataset.variables.items()}
+        variables = {}
+        for name, one in self.stored.items():
+            attrs = _attributes(one)
+            if name in dataset.data_vars:
+                beside = (str(other) for other in dataset[name].coords if other not in one.dims)
+                attrs.setdefault("coordinates", " ".join(beside))
+            granule = getattr(one.data, "chunksize", None) if one.chunks else None
+            dims, dtype = tuple(map(str, one.dims)), one.dtype
+            dtype = dtype.newbyteorder("=") if isinstance(dtype, np.dtype) else np.dtype("O")
+            granule = granule or slab(one.shape, dtype.itemsize)
+            variables[name] = Variable(name, dims, one.shape, dtype, attrs, granule)
+        attrs = {str(key): one for key, one in dataset.attrs.items() if isinstance(one, _PLAIN)}
+        self._header = Header("xarray", variables, frozenset(), attrs)
+
+    def header(self) -> Header:
+        return self._header
+
+    def _read(self, variable: Variable) -> np.ndarray:
+        return np.array(self.stored[variable.name].values)
+
+    def loader(self, variable: Variable) -> ChunkLoader:
+        def load(index: Shape) -> np.ndarray:
+            values = self.stored[variable.name][region(variable, index)].values.view()
+            values.flags.writeable = False  # They may be the caller's own.
+            return values
+
+        return load
+
+    def close(self) -> None:
+        """The Dataset is its owner's to close."""
+
+
+def holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype != object or variable.ndim > 2 or not variable.size:
+        return variable.dtype.kind == "M"
+    return hasattr(variable.values.flat[0], "calendar")
+
+
+def _undecoded(variable: xr.Variable) -> xr.Variable:
+    """Dates and durations as numbers with CF units."""
+    attrs: dict[str, Any]
+    if variable.dtype.kind == "m":
+        stated = variable.encoding.get("units")
+        attrs = {"units": stated if TIME_UNITS.get(str(stated), 0) >= 1 else "days"}
+        values = variable.data / np.timedelta64(int(TIME_UNITS[attrs["units"]]), "us")
+    elif holds_dates(variable):
+        attrs = {"units": "microseconds since 1970-01-01", "_FillValue": np.int64(_NOT_A_TIME)}
+        if variable.dtype.kind == "M":
+            attrs["calendar"] = "proleptic_gregorian"
+            values = variable.data.astype("M8[us]").view("i8")
+        else:
+            attrs["calendar"] = calendar_name(variable.values.flat[0].calendar)
+            values = np.vectorize(_tick, otypes=["i8"])(variable.values, attrs["calendar"])
+    else:
+        return variable
+    return xr.Variable(variable.dims, values, variable.attrs | attrs, variable.encoding)
+
+
+def _tick(date: Any, calendar: str) -> int:
+    second = date.second + date.microsecond / 1e6
+    return tick_of(calendar, date.year, date.month, date.day, date.hour, date.minute, second)
+
+
+def _attributes(variable: xr.Variable) -> dict[str, Any]:
+    moved = {key: variable.encoding.get(key) for key in ("bounds", "coordinates")}
+    attrs: dict[str, Any] = {
+        str(k): one for k, one in (moved | variable.attrs).items() if isinstance(one, _PLAIN)
+    }
+    if scale := variable.encoding.get("scale_factor"):  # xarray unpacks values, not their range.
+        offset = variable.encoding.get("add_offset", 0)
+        for key, slack in (
+            ("valid_range", [-0.5, 0.5]),
+            ("valid_min", [-0.5]),
+            ("valid_max", [0.5]),
+        ):
+            ends = numbers(attrs.get(key))
+            if ends and isinstance(ends[0], np.integer):
+                attrs[key] = np.sort((np.array(ends[: len(slack)]) + slack) * scale + offset)
+    if variable.dtype.kind in "iu":
+        attrs.setdefault("_FillValue", np.nan)  # In memory no integer is a default fill.
+    return attrs

@@ -1,0 +1,118 @@
+"""What all gains share that are one number g_t at each point (Dong et al. 2023):
+
+SI_t = g_t (SI_{t+1} + I_{t+1})                S_t  = A_t + SI_t
+V_t  = g_t^2 (V_{t+1} + Pf_{t+1} - Pa_{t+1})   Ps_t = Pa_t - V_t
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from resmooth.gains.protocol import Array, Batch, Block, Cost, Gain, Mapper, Smoothed
+from resmooth.gains.recursion import Carry, empty_carry, recur
+from resmooth.kernels.portable import add, clip
+
+
+class PointwiseGain(Gain):
+    is_pointwise = True
+    keeps_variance_positive: ClassVar[bool] = False
+
+    def __init__(self, options: Any, *variables_and_grids: Any) -> None:
+        super().__init__(options, *variables_and_grids)
+        self.reach = options.lag
+
+    @abstractmethod
+    def gains(self, batch: Batch) -> Array:
+        """g_t for each step, shaped to broadcast over the block."""
+
+    def varies_by_point(self, number: int) -> bool:
+        decay = self.variables[number].decay
+        return decay is None or decay.values is None
+
+    def cost(self, number: int, block_points: int) -> Cost:
+        variable, varies = self.variables[number], self.varies_by_point(number)
+        each = 1 if self.reach is None else (self.reach + 3) * (1 + varies)
+        working = 24 + 2 * variable.dtype.itemsize + 40 * variable.has_spreads + 24 * varies
+        return Cost(8 * ((1 + variable.has_spreads) * each + 3 * varies), 0, working)
+
+    def start(self, blocks: list[Block]) -> list[Carry]:
+        (block,) = blocks
+        count = 1 + self.variables[block.field].has_spreads
+        return [empty_carry(block.shape, self.reach) for _ in range(count)]
+
+    def absorb(self, carries: list[Carry], batches: list[Batch]) -> list[Array]:
+        (batch,) = batches
+        gains = self.gains(batch)
+        recur(carries[0], batch.increments, gains, batch.is_cycle)
+        self._reduction(carries, batch, gains)
+        left = gains.prod(axis=0)
+        return [left, left**2][: len(carries)]
+
+    def step(
+        self, carries: list[Carry], batches: list[Batch], mapper: Mapper = map
+    ) -> list[Callable[[], Smoothed]]:
+        (batch,), options = batches, self.options
+        assert batch.analysis is not None
+        variable, gains = self.variables[batch.block.field], self.gains(batch)
+        analysis = batch.analysis.astype(np.result_type(batch.analysis, variable.dtype), copy=False)
+        # Usually the corrections are wanted only as a part of the state, which saves a pass.
+        fused = not (options.iau or options.write_increment)
+        swept = recur(
+            carries[0], batch.increments, gains, batch.is_cycle, analysis if fused else None
+        )
+        reduction = self._reduction(carries, batch, gains)
+        return [partial(self._results, batch, analysis, swept, fused, reduction)]
+
+    def _reduction(self, carries: list[Carry], batch: Batch, gains: Array) -> Array | None:
+        if batch.variance_increments is None:
+            return None
+        return recur(carries[1], batch.variance_increments, gains**2, batch.is_cycle)[0]
+
+    def _results(
+        self,
+        batch: Batch,
+        analysis: Array,
+        swept: tuple[Array, float],
+        fused: bool,
+        reduction: Array | None,
+    ) -> Smoothed:
+        variable, options = self.variables[batch.block.field], self.options
+        corrections = self._with_iau(batch, swept[0]) if options.iau else swept[0]
+        state, largest = swept if fused else add(analysis, corrections)
+        result = Smoothed({"state": state}, largest)
+        if variable.bounds:
+            result.counts["clipped"] = clip(state, *variable.bounds)
+        if options.write_increment:
+            change = state - analysis if variable.bounds else corrections
+            result.products["smoother_increment"] = np.where(np.isnan(analysis), np.nan, change)
+        if reduction is not None and options.uncertainty:
+            assert batch.analysis_variance is not None
+            variance = np.where(np.isnan(analysis), np.nan, batch.analysis_variance) - reduction
+            if self.keeps_variance_positive:  # Only rounding could take it below zero.
+                np.maximum(variance, 0, out=variance)
+            result.counts["negative_variances"] = int(np.count_nonzero(negative := variance < 0))
+            if variable.variance_floor is None:
+                np.copyto(variance, np.nan, where=negative)
+            else:
+                np.maximum(variance, variable.variance_floor, out=variance)
+            result.products["sd"] = np.sqrt(variance, out=variance)
+        return result
+
+    def _with_iau(self, batch: Batch, corrections: Array) -> Array:
+        """(1 - w) I_t + g^(1/2 - s) SI_t, for a state at s in its window that holds w of I_t."""
+        if self.options.iau == "end":
+            gains = self.one_cycle(batch)
+            return corrections / np.sqrt(np.where(gains > 0, gains, 1))
+        steps = self.options.iau_steps
+        included = 0.5 if steps is None else (steps + 1) / (2 * steps)
+        return corrections + np.multiply(batch.increments, 1 - included, dtype=np.float64)
+
+    def one_cycle(self, batch: Batch) -> Array:
+        """g_t as it would be were the next step one cycle away."""
+        cycles = batch.cycles_to_next
+        ticks = batch.ticks_to_next / cycles
+        return self.gains(replace(batch, cycles_to_next=np.ones_like(cycles), ticks_to_next=ticks))

@@ -1,0 +1,249 @@
+"""The questions that the rest of resmooth asks a gain, and the arrays that it hands one.
+
+Time is the first axis of every array, then any members, then the variable's own axes.
+"""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from resmooth.gains.decay import DecayRule
+from resmooth.options.base import Model, Whole, option
+from resmooth.options.decay import Kind
+from resmooth.options.per_variable import Bounds
+
+Array = np.ndarray
+Need = Literal["analyses", "spreads", "members"]
+Mapper = Callable[[Callable[[Any], None], Iterable[Any]], Iterable[None]]
+"""Like `map`, on whatever threads there are to spare."""
+
+
+class MethodOptions(Model):
+    """Method"""
+
+    lag: Whole | None = option("N", "Use only the next N cycles", ge=0)
+    iau: Literal["mean", "end"] | None = option(
+        "mean|end", "Increments were added gradually; the state is the window's mean or end"
+    )
+    iau_steps: Whole | None = option("N", "Model steps in a window mean", ge=1)
+    uncertainty: bool = option("", "Write <name>_sd where the sources allow it", True)
+    write_increment: bool = option("", "Also write <name>_smoother_increment", False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateVariable:
+    """One variable to smooth."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    level_axis: int | None
+    dtype: np.dtype[Any]
+    member_count: int
+    """1 unless the gain needs members."""
+    has_spreads: bool
+    decay: DecayRule | None
+    """What the job gives for this variable under one of the gain's `decays`."""
+    bounds: Bounds | None
+    variance_floor: float | None
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+
+class Geometry(Protocol):
+    """What a gain that looks sideways may ask of a variable's grid."""
+
+    @property
+    def positions(self) -> tuple[Array, Array] | None:
+        """Latitude and longitude, shaped to broadcast over the grid."""
+
+    def horizontal_axes(self) -> list[int]: ...
+
+    def wraps_round(self, number: int) -> bool: ...
+
+
+class Block(NamedTuple):
+    """A box of the variable with the number `field`."""
+
+    field: int
+    box: tuple[slice, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.box)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    def part_of(self, values: Array) -> Array:
+        """Of an array that broadcasts over time and the whole grid."""
+        parts = zip(self.box, values.shape[1:], strict=True)
+        return values[:, *(part if size > 1 else slice(None) for part, size in parts)]
+
+
+@dataclass
+class Batch:
+    """Some consecutive steps of one block. Of an ensemble, `analysis` is the mean.
+
+    NaN marks missing, but `Gain.step` is given increments with 0 in its place.
+    """
+
+    block: Block
+    steps: slice
+    is_cycle: Array
+    """False at analyses that lie between two increments."""
+    cycles_to_next: Array
+    ticks_to_next: Array
+    linked: Array
+    """Whether the next step's forecast started from this one: not at a hole, or at the end."""
+    increments: Array
+    analysis: Array | None = None
+    """May be left unread, unless the gain needs "analyses" or results are wanted."""
+    analysis_variance: Array | None = None
+    forecast_variance: Array | None = None
+    variance_increments: Array | None = None
+    analysis_members: Array | None = None
+    forecast_members: Array | None = None
+    decay: DecayRule | None = None
+    following: dict[str, Array] = field(default_factory=dict)
+
+    def ahead(self, name: str) -> Array:
+        """An array that the gain `looks_ahead` at, one step later; NaN past the end."""
+        own = getattr(self, name)
+        last = self.following[name] if self.following else np.full_like(own[:1], np.nan)
+        return np.concatenate([own[1:], last]) if len(own) > 1 else last
+
+
+@dataclass
+class Smoothed:
+    products: dict[str, Array]
+    """By kind, as `Gain.products` lists them."""
+    largest_correction: float
+    counts: Counter[str] = field(default_factory=Counter)
+
+
+class Cost(NamedTuple):
+    """Bytes: for each point carried, and estimated; each value stepped; each mapped thread."""
+
+    carried: int
+    estimated: int
+    working: int
+    mapped: int = 0
+
+
+class Estimator(Protocol):
+    """Sees one block's batches in a first pass, latest first."""
+
+    def add(self, batch: Batch) -> None: ...
+
+    def sums(self) -> Array:
+        """Shaped alike for every block of a variable, as they are added up for `Gain.fitted`."""
+
+
+class Gain(ABC):
+    """One way to take the correction back a cycle, set up for the variables of one archive.
+
+    It is sent to every worker, and shared by threads: what changes in a sweep is in the carries.
+    """
+
+    name: ClassVar[str | None]
+    Options: ClassVar[type[MethodOptions]]
+    """Its keys become a job's, and the command line's."""
+    decays: ClassVar[dict[str, Kind]] = {}
+    """Those of its options that take gamma's forms."""
+    rank: ClassVar[int] = 0
+    """`--gain auto` takes the lowest whose needs are met, and never one with 0."""
+    needs: ClassVar[tuple[Need, ...]] = ()
+    looks_ahead: ClassVar[tuple[str, ...]] = ()
+    """The arrays of a batch that its step takes from the next cycle."""
+    is_pointwise: ClassVar[bool] = False
+    """Whether its step is affine at each point, so that space and time split exactly."""
+    steps_within_cycles: ClassVar[bool] = False
+    """Whether it can smooth analyses that come more often than increments."""
+
+    joins_variables = False
+    """Whether one step must hold the blocks of every variable."""
+    reach: int | None = None
+    """How many cycles back a change is felt. With a limit, a sweep may start that far ahead."""
+    sums: list[Array]
+    """Once fitted: each variable's, from its estimators."""
+
+    def __init__(
+        self, options: Any, variables: Sequence[StateVariable], grids: Sequence[Geometry]
+    ) -> None:
+        self.options, self.variables = options, variables
+
+    @classmethod
+    def objection(cls, options: Any, given: Collection[str]) -> str | None:
+        """Why it cannot run with these options, of which the keys `given` are set."""
+        return None
+
+    @classmethod
+    def is_asked_for(cls, options: Any) -> bool:
+        """Whether the options leave `--gain auto` no other choice."""
+        return False
+
+    @abstractmethod
+    def describe(self, number: int) -> str | None:
+        """How the variable with this number is smoothed."""
+
+    def products(self, number: int) -> list[str]:
+        with_sd = self.variables[number].has_spreads or "members" in self.needs
+        kinds = ["state"] + ["sd"] * (with_sd and self.options.uncertainty)
+        return kinds + ["smoother_increment"] * self.options.write_increment
+
+    def whole_axes(self, number: int) -> Collection[int]:
+        """The axes that no block may cut."""
+        return ()
+
+    @abstractmethod
+    def cost(self, number: int, block_points: int) -> Cost: ...
+
+    def warnings(self) -> list[str]:
+        """What can be said before any value is read."""
+        return []
+
+    def estimates(self, number: int) -> bool:
+        """Whether it needs a first pass over this variable. If so, it needs an `estimator`."""
+        return False
+
+    def estimator(self, block: Block) -> Estimator:
+        raise NotImplementedError
+
+    def fitted(self, sums: list[Array]) -> Self:
+        """A copy that knows the sums. One that must work more out of them does so here."""
+        fitted = copy.copy(self)
+        fitted.sums = sums
+        return fitted
+
+    def findings(self, number: int, steps: int) -> tuple[dict[str, Any], list[str]]:
+        """Once fitted: what was estimated, as JSON values, and why to doubt it."""
+        return {}, []
+
+    @abstractmethod
+    def start(self, blocks: list[Block]) -> list[Any]:
+        """The carries after the last cycle. Each has `copy`; with no `reach`, they are arrays."""
+
+    @abstractmethod
+    def step(
+        self, carries: list[Any], batches: list[Batch], mapper: Mapper = map
+    ) -> list[Callable[[], Smoothed]]:
+        """Take the carries back through the batches, in place.
+
+        What is left to do for each batch's results is returned undone, since the next step
+        waits for this one.
+        """
+
+    def absorb(self, carries: list[Any], batches: list[Batch]) -> list[Array]:
+        """A step with no results. If pointwise, gives the share of each carry that is left."""
+        self.step(carries, batches)
+        return []

@@ -1,1 +1,0 @@
-"""The smoother on xarray objects, in memory or lazily on dask."""
