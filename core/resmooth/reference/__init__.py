@@ -1,6 +1,8 @@
 """Models, full filters and smoothers, kept apart from `smoothing` so that they can check it.
 
 Every method takes a `System` and returns a `Result`. `__all__` is the public surface.
+The examples assume `import numpy as np` and `from resmooth import reference as ref`. In shapes, K
+counts cycles, n variables, p observations and N members, and [runs] is an optional axis.
 """
 
 from resmooth.reference.archive import Archive, write_archive

@@ -20,7 +20,18 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Archive:
-    """A written archive: its file, its variables, and the times of the run that it holds."""
+    """A written archive: its file, its variables, and the times of the run that it holds.
+
+    Args:
+        path, variables: The NetCDF file, and the names of the fields in it.
+        times: The cycle number of each record.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, y], mean=[1], covariance=1)
+        >>> ref.write_archive(ref.kalman_filter(system), "kalman.nc").sources()["increments"]
+        'kalman.nc#increment'
+    """
 
     path: Path
     variables: tuple[str, ...]
@@ -63,8 +74,19 @@ def write_archive(
 
     It holds `analysis`, `forecast` and `increment`, and where known `analysis_variance`,
     `forecast_variance`, `analysis_members`, `forecast_members` and `truth`. There is a record for
-    each cycle, or for each window of a method that has windows, and gamma is per record. `times`
-    keeps some of them only, such as those with observations.
+    each cycle, or for each window of a method that has windows, and gamma is per record.
+
+    Args:
+        result: A filter's or 4D-Var's result, in which no run blew up.
+        path, overwrite: The file, in a folder that exists, and whether it may replace another.
+        times: The records to keep, by default `result.window_ends`. No increment may be skipped.
+        members: Whether to store an ensemble's members.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [None, y], mean=[1], covariance=1)
+        >>> ref.write_archive(ref.kalman_filter(system), "run.nc").times.tolist()
+        [0, 1, 2]
     """
     import netCDF4
 

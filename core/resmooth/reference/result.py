@@ -22,6 +22,21 @@ class Result:
     """An estimate of the states at times 0 to K. What a method does not know is None.
 
     Time is the first axis, then runs if the system has them, then members, then variables.
+
+    Args:
+        method, system: The method's name, and the problem that it was given.
+        mean, variance: Shape (K + 1, [runs], n).
+        covariance, members: Shapes (K + 1, [runs], n, n) and (K + 1, [runs], N, n).
+        forecast: For a cycling method, the backgrounds that its analyses corrected.
+        filtered: For a smoother, the filter that it started from.
+        window: Cycles in one assimilation window. Within one, `mean` uses observations to its end.
+        details: Whatever else the method's docstring names.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [None, y], mean=[1], covariance=1)
+        >>> ref.kalman_filter(system).increments[:, 0].round(6)
+        array([0., 0., 3.])
     """
 
     method: str
@@ -31,13 +46,9 @@ class Result:
     covariance: Array | None = None
     members: Array | None = None
     forecast: "Result | None" = None
-    """For a cycling method, the backgrounds that its analyses corrected."""
     filtered: "Result | None" = None
-    """For a smoother, the filter that it started from."""
     window: int = 1
-    """Cycles in one assimilation window. Within a window, `mean` uses observations to its end."""
     details: dict[str, Any] = field(default_factory=dict)
-    """Whatever else the method's docstring names."""
 
     def __repr__(self) -> str:
         lost = int(self.blown_up.sum())

@@ -16,8 +16,15 @@ from resmooth.reference.problem.observations import Indices, as_indices
 def gaspari_cohn(z: ArrayLike) -> Array:
     """The taper of Gaspari and Cohn (1999) at z = distance / half-width.
 
-    z <= 1:      1 - 5z^2/3 + 5z^3/8 + z^4/2 - z^5/4
-    1 < z < 2:   4 - 5z + 5z^2/3 + 5z^3/8 - z^4/2 + z^5/12 - 2/(3z),   and zero beyond
+        z <= 1:      1 - 5z^2/3 + 5z^3/8 + z^4/2 - z^5/4
+        1 < z < 2:   4 - 5z + 5z^2/3 + 5z^3/8 - z^4/2 + z^5/12 - 2/(3z),   and zero beyond
+
+    Args:
+        z: Of any shape. Its sign is ignored.
+
+    Example:
+        >>> ref.gaspari_cohn([0, 1, 2]).round(3).tolist()
+        [1.0, 0.208, 0.0]
     """
     size = np.abs(np.asarray(z, dtype=float))
     near, far = size.clip(0, 1), size.clip(1, 2)
@@ -29,16 +36,19 @@ def gaspari_cohn(z: ArrayLike) -> Array:
 class Localisation:
     """A taper in distance, and optionally a table of which kinds of observation reach what.
 
-    `positions` has a coordinate, or a row of them, for each state variable. Variables at one
-    place share one analysis, and one at NaN, such as a global parameter, is near everything.
-    `period` is the length of each cyclic axis, with infinity for the others. `radius` is the
-    half-width of a Gaspari-Cohn taper, or the inclusive edge of a box.
+    Args:
+        positions: A coordinate, or a row of them, for each state variable. Variables at one place
+            share one analysis, and one at NaN, such as a global parameter, is near everything.
+        radius, taper: The half-width of a "gaspari-cohn" taper, or the inclusive edge of a "box".
+        period: The length of each cyclic axis, with infinity for the others.
+        groups, table: Variable localisation (Kang et al. 2011). `groups` numbers each variable's
+            group; `table[group, kind]` is 1 where that kind of observation may correct it, else 0.
+        stride: Weight interpolation (Yang et al. 2009). Weights are found at every `stride`-th
+            coordinate of each axis, and interpolated linearly to the points between.
 
-    Variable localisation (Kang et al. 2011): `groups` numbers each variable's group, and
-    `table[group, kind]` is 1 where that kind of observation may correct it, else 0.
-
-    Weight interpolation (Yang et al. 2009): weights are found at every `stride`-th coordinate
-    of each axis, and interpolated linearly to the points between.
+    Example:
+        >>> ref.Localisation(range(6), 1, period=6).between_states(6)[0].round(2).tolist()
+        [1.0, 0.21, 0.0, 0.0, 0.0, 0.21]
     """
 
     def __init__(

@@ -25,10 +25,23 @@ def observation_impact(
 
         impact_j = d_j [R^-1 Ya Av' C (e1 + e0)]_j / (N - 1)      negative where j helped
 
-    e1 and e0 are the errors `lead` cycles later of the mean forecasts with and without this
-    analysis, against `verification`, by default the filter's own analysis then. Ya and Av are the
-    analysis anomalies, observed and forecast. `norm` is C: a number, a diagonal or a matrix. On a
-    linear system the impacts sum to e1' C e1 - e0' C e0.
+    e1 and e0 are the errors of the mean forecasts with and without this analysis. Ya and Av are
+    the analysis anomalies, observed and forecast. On a linear system the impacts sum to
+    e1' C e1 - e0' C e0.
+
+    Args:
+        filtered: The result of `etkf` or `letkf`, with its members.
+        time, lead: The cycle of the observations, and how many cycles later the errors are taken.
+        verification: The state at `time + lead`, by default the filter's own analysis then.
+        norm: C, as a number, a diagonal or a matrix.
+        localisation: Tapers the covariance of each observation with each variable.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, None], mean=[1], covariance=1)
+        >>> run = ref.etkf(system, 5, np.random.default_rng(0), exact_sampling=True)
+        >>> ref.observation_impact(run, 1, 1, verification=[5]).round(6)  # (4 - 5)^2 - (1 - 5)^2
+        array([-15.])
     """
     system, name = filtered.system, "observation_impact"
     remedy = "Give it an ensemble filter run with keep_members"

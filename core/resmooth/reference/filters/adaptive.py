@@ -31,6 +31,18 @@ def adaptive_filter(
     df and da are the forecast's and analysis's misfits, in units of the stated observation SDs,
     and r multiplies the stated R, separately for each kind of observation. rho starts at the
     option `inflation`. Details: `inflation` and `noise_factor`, after each time.
+
+    Args:
+        system, members, rng, options: As for `etkf`, with a diagonal R and without `inflate`.
+        rate, limits: The weight of each new estimate, from 0 to 1; and the bounds on rho_raw.
+        estimate_noise: If False, r stays at 1.
+
+    Example:
+        >>> rng, network = np.random.default_rng(0), ref.Network([0] * 20, 1)  # R is really 4.
+        >>> ys = [ref.Observation(network, rng.normal(0, 2, 20)) for _ in range(40)]
+        >>> system = ref.System(ref.LinearModel([[1]]), ys, mean=[0], covariance=1)
+        >>> ref.adaptive_filter(system, 5, rng, rate=0.1).details["noise_factor"][-1].round()
+        array([4.])
     """
     scheme = Scheme(system, members, rng, options)
     scheme.refuse("adaptive_filter", "inflate")

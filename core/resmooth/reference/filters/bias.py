@@ -21,7 +21,17 @@ class Bias:
 
     b is the mean error, u_l are EOFs of the rest, and beta_l their mean amplitudes at each phase.
     f_m, s_m and g_m are the SVD of the covariance of what then remains with the forecast, and
-    a_m = g_m' (forecast - its training mean) (Danforth et al. 2007).
+    a_m = g_m' (forecast - its training mean) (Danforth et al. 2007). `fit` makes one.
+
+    Args:
+        constant, climate: b, and the forecasts' training mean; each of shape (n,).
+        periodic: The sum over l at each phase, of shape (period, n).
+        predictors, responses: g_m and f_m s_m / var(a_m), with a row for each mode.
+
+    Example:
+        >>> bias = ref.Bias.fit([[2], [4], [6]], [[1], [2], [3]], modes=1)  # Twice too large.
+        >>> bias.predict(np.array([10]), 4).round(6)
+        array([5.])
     """
 
     constant: Array
@@ -40,7 +50,10 @@ class Bias:
         eofs: int = 0,
         modes: int = 0,
     ) -> "Bias":
-        """Train on one-cycle forecasts and reference states, as rows for times 1, 2 and so on."""
+        """Train on one-cycle forecasts and reference states, as rows for times 1, 2 and so on.
+
+        `period`, in cycles, and `eofs`, the number of u_l, act together. `modes` counts the f_m.
+        """
         predicted, actual = finite("forecasts", forecasts), finite("references", references)
         require(
             predicted.ndim == 2
@@ -79,6 +92,17 @@ def bias_corrected_filter(
 
     Cover the random part of the model's error with `inflation` or the system's `model_noise`
     (Li, Kalnay, Miyoshi and Danforth 2009).
+
+    Args:
+        system, members, rng, options: As for `etkf`.
+        bias: Trained on one-cycle forecasts of the system's model.
+
+    Example:
+        >>> drifting, rng = ref.FunctionModel(lambda x, k: x + 1, 1), np.random.default_rng(0)
+        >>> system = ref.System(drifting, [None] * 2, mean=[5], covariance=0)
+        >>> bias = ref.Bias.fit([[1], [2]], [[0], [1]])
+        >>> ref.bias_corrected_filter(system, 3, rng, bias=bias).mean[:, 0].round(6)
+        array([5., 5., 5.])
     """
     cause = f"it was trained on {len(bias.constant)} variables, not {system.size}"
     require(len(bias.constant) == system.size, "bias", cause, "Train it on this model")

@@ -40,6 +40,16 @@ def coloured_kalman_filter(system: System, *, one_step_ahead: bool = False) -> R
                 xa <- M xs + Kq (z - E xs)      Pa <- G Ps G' + (I - Kq H) Q      G = M - Kq E
 
     (Raboudi et al. 2021). The OSA form's detail `smoothed` is the `Result` of xs and Ps.
+
+    Args:
+        system: A linear system, whose `noise_correlation` is Psi.
+        one_step_ahead: Whether to use the OSA form.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(model, [y, y], mean=[1], covariance=1, noise_correlation=0.8)
+        >>> np.allclose(ref.coloured_kalman_filter(system).mean[-1], ref.posterior(system).mean[-1])
+        True
     """
     system.require_linear("coloured_kalman_filter", "Use seik with coloured=True")
     forecasts, analyses, smoothed = [initial_moments(system)], [initial_moments(system)], []
@@ -91,10 +101,22 @@ def seik(
         SEIKCol-OSA:  Xf = M(Xa)      Xs  = update(Xa, by H Xf - D Xa against z)
                       Xg = M(Xs)      Xa <- update(Xg, by H Xg - D Xs against z)
 
-    Unless `coloured`, D = 0 and z = y. Xf and Xg are inflated, and with `inflate_smoothed` so is
-    the Xa that is smoothed. The OSA forms use z twice: on a linear system they equal the filter
-    with R/2, and without the `second_update` they equal that with R. `update="transform"` takes
-    the symmetric root, which blows up less often in a local analysis.
+    Xf and Xg are inflated. The OSA forms use z twice: on a linear system they equal the filter
+    with R/2, and without the `second_update` they equal that with R.
+
+    Args:
+        system, members, rng, options: As for `etkf`. `update="transform"` takes the symmetric
+            root, which blows up less often in a local analysis.
+        coloured: Whether to use the system's `noise_correlation`. If not, D = 0 and z = y.
+        one_step_ahead: Whether to use the OSA form.
+        inflate_smoothed, second_update: Whether OSA inflates the Xa that it smooths; updates Xg.
+
+    Example:
+        >>> y, rng = ref.Observation(ref.Network([0], 1), [7]), np.random.default_rng(0)
+        >>> system = ref.System(ref.LinearModel([[1]]), [y], mean=[1], covariance=1)
+        >>> run = ref.seik(system, 5, rng, one_step_ahead=True, exact_sampling=True)
+        >>> run.mean[1].round(6)  # (1 + 7 + 7) / 3
+        array([5.])
     """
     scheme = Scheme(system, members, rng, {"update": "seik"} | options)
     forecasts, analyses, Xa = Record(scheme), Record(scheme), scheme.initial

@@ -64,8 +64,17 @@ def from_moments(method: str, system: System, moments: list[Moments], **more: An
 def kalman_filter(system: System) -> Result:
     """The Kalman filter of a linear system (Kalman 1960).
 
-    xf = M xa      Pf = M Pa M' + Q      K = Pf H' (H Pf H' + R)^-1
-    xa = xf + K (y - H xf)               Pa = (I - K H) Pf
+        xf = M xa      Pf = M Pa M' + Q      K = Pf H' (H Pf H' + R)^-1
+        xa = xf + K (y - H xf)               Pa = (I - K H) Pf
+
+    Args:
+        system: One whose model and observation operators are all linear.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, y], mean=[1], covariance=1)
+        >>> ref.kalman_filter(system).mean[:, 0].round(6)  # The running mean of 1, 7 and 7.
+        array([1., 4., 5.])
     """
     system.require_linear("kalman_filter", "Use extended_kalman_filter")
     return replace(extended_kalman_filter(system), method="Kalman filter")
@@ -83,9 +92,20 @@ def extended_kalman_filter(
     """The Kalman filter, with M and H linearised about the latest estimate.
 
     At a time with observations, Pf becomes taper * ((1 - blend) inflation Pf + blend B), as in
-    Dong et al. (2023). B, the `static_covariance`, should be one of forecast errors and not of
-    the state. The smoothers treat the change as a scaling of M by sqrt((1 - blend) inflation)
-    plus independent noise, which keeps their covariances positive.
+    Dong et al. (2023). The smoothers treat the change as a scaling of M by
+    sqrt((1 - blend) inflation) plus independent noise, which keeps their covariances positive.
+
+    Args:
+        system: The problem, which may be nonlinear.
+        inflation, blend: A positive factor, and B's share from 0 to 1.
+        static_covariance: B, given with `blend`: a covariance of forecast errors, not of the state.
+        covariance_localisation: Gives the taper, which is otherwise 1.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y], mean=[1], covariance=1)
+        >>> ref.extended_kalman_filter(system, inflation=2).mean[1].round(6)  # The gain is 2/3.
+        array([5.])
     """
     scale = (1 - within("blend", blend, 0, 1)) * positive("inflation", inflation)
     require(
@@ -127,7 +147,17 @@ def extended_kalman_filter(
 def optimal_interpolation(system: System, background_covariance: ArrayLike) -> Result:
     """Optimal interpolation, or 3D-Var with H linearised once: the Kalman analysis with Pf = B.
 
-    xa = xf + B H' (H B H' + R)^-1 (y - H(xf))      (Lorenc 1986)
+        xa = xf + B H' (H B H' + R)^-1 (y - H(xf))      (Lorenc 1986)
+
+    Args:
+        system: The problem. Its model noise is not used.
+        background_covariance: B, as one variance, n of them or a matrix.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, y], mean=[1], covariance=1)
+        >>> ref.optimal_interpolation(system, 1).mean[:, 0].round(6)  # Halfway to 7 each time.
+        array([1. , 4. , 5.5])
     """
     B = Covariance(background_covariance, system.size, "background_covariance").matrix
     forecasts, analyses = [initial_moments(system)], [initial_moments(system)]

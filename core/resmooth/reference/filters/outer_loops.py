@@ -61,10 +61,22 @@ def running_in_place(
 
         m0 <- m0 + A0 w      A0 <- A0 W + noise of SD `jitter`
 
-    The members are rerun from there and analysed with the same observations, until the forecast's
-    RMS misfit, in observation SDs, falls by no more than `threshold`, or `analyses` have been
-    made. Inflation acts in each. On a linear system j analyses equal a filter with R/j, so the
-    spread is no posterior. Detail: `analyses`, the number made at each time.
+    The members are rerun from there and analysed with the same observations. Inflation acts in
+    each analysis. On a linear system j analyses equal a filter with R/j, so the spread is no
+    posterior. Detail: `analyses`, the number made at each time.
+
+    Args:
+        system, members, rng, options: As for `etkf`, less `inflate` and `covariance_localisation`.
+        analyses: The most that are made at one time.
+        threshold: They stop once the forecast's RMS misfit, in observation SDs, falls by no more.
+        jitter: In the state's units.
+
+    Example:
+        >>> y, rng = ref.Observation(ref.Network([0], 1), [7]), np.random.default_rng(0)
+        >>> system = ref.System(ref.LinearModel([[1]]), [y], mean=[1], covariance=1)
+        >>> run = ref.running_in_place(system, 5, rng, analyses=2, exact_sampling=True)
+        >>> run.mean[1].round(2)  # (1 + 7 + 7) / 3
+        array([5.])
     """
     scheme, jitter = Scheme(system, members, rng, options), within("jitter", jitter, 0)
 
@@ -89,8 +101,17 @@ def quasi_outer_loop(
 ) -> Result:
     """The quasi outer loop: `running_in_place`, but rerunning only the mean (Yang et al. 2012).
 
-    The new forecast is M(m0) plus the latest analysis anomalies and noise of SD `jitter`. With
-    `fixed_anomalies`, all members are rerun from the new m0 with the first A0 instead.
+    The new forecast is M(m0) plus the latest analysis anomalies and noise of SD `jitter`.
+
+    Args:
+        system, members, rng, analyses, threshold, jitter, options: As for `running_in_place`.
+        fixed_anomalies: Rerun all members instead, from the new m0 with the first A0.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, None], mean=[1], covariance=1)
+        >>> ref.quasi_outer_loop(system, 5, np.random.default_rng(0)).details["analyses"].tolist()
+        [0, 3, 0]
     """
     scheme, jitter = Scheme(system, members, rng, options), within("jitter", jitter, 0)
 

@@ -44,11 +44,22 @@ def estimate_parameters(
 ) -> Result:
     """An ETKF or LETKF on the state with parameters appended (Kang et al. 2011).
 
-    Each member keeps its own parameters, drawn from N(guess, covariance), through the forecast,
-    and the analysis updates them with the state's weights. `advance(states, parameters, k)`
-    replaces the system's model, and takes stacks of both. The parameters' spread only shrinks,
-    so inflate it or give it a `least_sd`. The result, and any localisation, span the enlarged
-    state; its system has no truth, as the parameters' is unknown.
+    Each member keeps its own parameters through the forecast, and the analysis updates them with
+    the state's weights. The result, and any localisation, span the enlarged state; its system has
+    no truth, as the parameters' is unknown.
+
+    Args:
+        system, members, rng, options: As for `etkf`.
+        advance: `advance(states, parameters, k)` replaces the model, and takes stacks of both.
+        guess, covariance: The parameters are drawn from N(guess, covariance).
+        least_sd: A floor on their SD, or one for each. Without it or inflation, SDs only shrink.
+
+    Example:
+        >>> y, rng = ref.Observation(ref.Network([0], 1e-6), [7]), np.random.default_rng(0)
+        >>> system = ref.System(ref.LinearModel([[1]]), [y], mean=[1], covariance=0)
+        >>> drift = {"advance": lambda x, p, k: x + p, "guess": [0], "covariance": 1}
+        >>> ref.estimate_parameters(system, 5, rng, **drift).mean[1].round(2)  # State, then drift.
+        array([7., 6.])
     """
     first = np.atleast_1d(finite("guess", guess))
     size, extra = system.size, first.shape[-1]

@@ -16,6 +16,13 @@ class Model(ABC):
 
     Variables lie along the last axis, and any axes before it are independent states. A subclass
     need only give `size` and `advance`; derivatives are then taken by central differences.
+
+    Example:
+        >>> class Squaring(ref.Model):
+        ...     size = 1
+        ...     def advance(self, states, k): return states**2
+        >>> Squaring().jacobian(np.array([3.0]), 1).round(6)
+        array([[6.]])
     """
 
     size: int
@@ -49,7 +56,15 @@ class Model(ABC):
 
 
 class LinearModel(Model):
-    """x_k = M_k x_(k-1), for one n by n matrix or one for each cycle."""
+    """x_k = M_k x_(k-1).
+
+    Args:
+        matrix: Shape (n, n), or (K, n, n) for one in each cycle.
+
+    Example:
+        >>> ref.LinearModel([[0.5]]).trajectory([8], 3)[:, 0]
+        array([8., 4., 2., 1.])
+    """
 
     is_linear = True
 
@@ -76,10 +91,16 @@ class LinearModel(Model):
 
 
 class FunctionModel(Model):
-    """Your own model: `advance(x, k)` takes one state from time k - 1 to time k.
+    """Your own model, from a function of one state.
 
-    `jacobian(x, k)` gives its n by n tangent linear matrix. Without it, central differences with
-    steps of 6e-6 max(|x|, 1) are used, so scale variables that are far smaller than 1.
+    Args:
+        advance, size: `advance(x, k)` takes a state of `size` variables from time k - 1 to time k.
+        jacobian: `jacobian(x, k)` gives the n by n tangent linear matrix. The default is central
+            differences with steps of 6e-6 max(|x|, 1), so scale variables far smaller than 1.
+
+    Example:
+        >>> ref.FunctionModel(lambda x, k: x + k, 1).trajectory([0], 3)[:, 0]
+        array([0., 1., 3., 6.])
     """
 
     def __init__(
@@ -104,8 +125,17 @@ class FunctionModel(Model):
 class RungeKuttaModel(Model):
     """dx/dt = tendency(x), by `steps` classical fourth-order steps of length `dt` in each cycle.
 
-    The tangent linear and adjoint are those of the discrete steps. A subclass gives `tendency`,
-    and either its Jacobian or its tangent and adjoint, or else leaves them to central differences.
+    The tangent linear and adjoint are those of the discrete steps. A subclass gives `size` and
+    `tendency`. The tendency's Jacobian, or its tangent and adjoint, replace central differences.
+
+    Args:
+        dt, steps: A step's length in the model's unit of time, and the steps in one cycle.
+
+    Example:
+        >>> class Decay(ref.RungeKuttaModel):
+        ...     size, tendency = 1, np.negative
+        >>> Decay(dt=0.1, steps=10).advance(np.ones(1), 1).round(4)  # 1 / e
+        array([0.3679])
     """
 
     def __init__(self, dt: float, steps: int) -> None:

@@ -19,6 +19,13 @@ class CoupledModel(RungeKuttaModel):
         extratropics   -ce (xt + k1)                +ce (yt + k1)
         tropics        -ce (xe + k1) - c (X + k2)   +ce (ye + k1) + c (Y + k2)   +cz Z
         ocean          -c (xt + k2)                 +c (yt + k2)                 -cz zt
+
+    Args:
+        steps, dt: As for `RungeKuttaModel`.
+
+    Example:
+        >>> ref.CoupledModel().ocean_fluxes(np.zeros(9))[:2]  # -c k2 and c k2
+        array([ 11., -11.])
     """
 
     size = 9
@@ -53,6 +60,13 @@ class ForcedOcean(RungeKuttaModel):
     """The ocean of `CoupledModel` alone, driven by fluxes (Singleton 2011).
 
     The state is (X, Y, Z) followed by the three fluxes, which stay constant over a cycle.
+
+    Args:
+        steps, dt: As for `RungeKuttaModel`.
+
+    Example:
+        >>> ref.ForcedOcean().trajectory([1, 2, 20, 3, 4, 5], 10)[-1, 3:]
+        array([3., 4., 5.])
     """
 
     size = 6

@@ -11,7 +11,13 @@ from resmooth.reference.models.base import RungeKuttaModel
 class Lorenz63(RungeKuttaModel):
     """dx/dt = s (y - x), dy/dt = r x - y - x z, dz/dt = x y - b z (Lorenz 1963).
 
-    A parameter may be an array with a value for each state of a stack.
+    Args:
+        steps, dt: As for `RungeKuttaModel`.
+        s, r, b: Each a number, or an array with a value for each state of a stack.
+
+    Example:
+        >>> ref.Lorenz63(r=np.array([28, 20])).tendency(np.ones((2, 3)))[:, 1]  # r - 2
+        array([26., 18.])
     """
 
     size = 3
@@ -48,7 +54,13 @@ class Lorenz63(RungeKuttaModel):
 class Lorenz96(RungeKuttaModel):
     """dx_i/dt = (x_(i+1) - x_(i-2)) x_(i-1) - x_i + F on a ring (Lorenz 1996).
 
-    `forcing` is one F or one for each variable. A step of 0.05 stands for six hours.
+    Args:
+        size, forcing: The number of variables, at least 4; and one F, or one for each of them.
+        steps, dt: As for `RungeKuttaModel`. A step of 0.05 stands for six hours.
+
+    Example:
+        >>> ref.Lorenz96(4).advance(np.full(4, 8.0), 1)  # x = F is a steady state.
+        array([8., 8., 8., 8.])
     """
 
     def __init__(

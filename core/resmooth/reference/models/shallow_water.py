@@ -25,6 +25,16 @@ class ShallowWater(RungeKuttaModel):
     cos(2 pi y / L), in SI units. This is the family of model in Krysta et al. (2009), who print
     no constants. The state is u, v and h, each flattened by rows from the south; the velocities
     through the walls are zero and left out.
+
+    Args:
+        cells: The number along each side, at least 3.
+        steps, dt: As for `RungeKuttaModel`, with dt in seconds. The default cycle is a day.
+        viscosity, wind: nu in m^2/s, and tau0 in N/m^2.
+
+    Example:
+        >>> model = ref.ShallowWater(8)
+        >>> float(model.thickness(model.advance(model.rest(), 1)).mean().round(6))  # As at rest.
+        500.0
     """
 
     def __init__(

@@ -29,11 +29,16 @@ def as_indices(name: str, values: Any, size: int | None = None) -> Indices:
 class Network:
     """y = H(x) + noise of covariance R.
 
-    `operator` is a list of the observed variables' indices, a p by n matrix, or a function of one
-    state. `noise` is one variance, p of them or a matrix; with a function it must show p. A
-    function's `jacobian` is by default taken by central differences. `sites` gives the state
-    variable at which each observation sits, and `kinds` its type: localisation uses both, and
-    they identify an observation from one time to the next.
+    Args:
+        operator: The observed variables' indices, a p by n matrix, or a function of one state.
+        noise: R, as one variance, p of them or a matrix. With a function it must show p.
+        jacobian: Gives a function's p by n matrix at one state; by default central differences.
+        sites, kinds: The state variable at which each observation sits, and its type, from 0.
+            Localisation uses both, and they identify an observation from one time to the next.
+
+    Example:
+        >>> ref.Network([0, 2], 0.5).observe(np.array([10, 20, 30])).tolist()
+        [10, 30]
     """
 
     def __init__(
@@ -143,9 +148,16 @@ class Network:
 
 
 class Observation:
-    """The values that a network gave at one time: shape (p,), or (runs, p).
+    """The values that a network gave at one time.
 
-    A value that is NaN or masked is absent, and must then be absent from every run.
+    Args:
+        network: What was observed, and how well.
+        values: Shape (p,) or (runs, p). NaN or masked means absent, and must be so in every run.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0, 1, 2], 1), [5, np.nan, 7])
+        >>> y.network.sites.tolist(), y.values.tolist()
+        ([0, 2], [5.0, 7.0])
     """
 
     def __init__(self, network: Network, values: ArrayLike) -> None:

@@ -18,11 +18,22 @@ from resmooth.reference.problem.observations import Network, Observation
 class System:
     """x_k = M_k(x_(k-1)) + N(0, Q_k) and y_k = H_k(x_k) + v_k, from x_0 ~ N(mean, covariance).
 
-    `observations` holds y_1 to y_K, with None where there is none. `model_noise` is one Q, or an
-    array of K matrices. With `noise_correlation` Psi, a number or a matrix, the observation noise
-    is v_k = Psi v_(k-1) + e_k and each network's noise is the covariance of e_k. `truth`, if
-    known, has shape (K + 1, n). Independent runs lie along an axis before the last of `mean`,
-    `truth` and the observed values, and every method then does them all at once.
+    Independent runs lie along an axis before the last of `mean`, `truth` and the observed values,
+    and every method then does them all at once.
+
+    Args:
+        model: M, on n variables.
+        observations: y_1 to y_K, with None where there is none.
+        mean, covariance: Of x_0. Any covariance is one variance, one for each entry, or a matrix.
+        model_noise: One Q, or an array of K matrices. None is a perfect model.
+        noise_correlation: Psi in v_k = Psi v_(k-1) + e_k, a number or a matrix. Each network's
+            noise is the covariance of e_k.
+        truth: If known, shape (K + 1, n).
+
+    Example:
+        >>> system = ref.System(ref.Lorenz63(), [None] * 5, mean=np.ones((4, 3)), covariance=2)
+        >>> system.cycles, system.runs, system.size
+        (5, (4,), 3)
     """
 
     def __init__(
@@ -198,8 +209,18 @@ def twin_experiment(
 ) -> System:
     """A `System` whose observations are drawn from a true run, which it keeps as `truth`.
 
-    `networks` has an entry for each cycle. The truth begins at `start`, or else at a draw from
-    N(mean, covariance). Each of the `runs` has noise of its own.
+    Args:
+        model, mean, covariance, model_noise, noise_correlation: As for `System`.
+        networks: One for each cycle, with None where nothing is observed.
+        rng: Draws the truth and the observation errors.
+        runs: How many runs, each with noise of its own. None adds no axis of runs.
+        start: The truth at time 0, by default a draw from N(mean, covariance).
+
+    Example:
+        >>> model, rng = ref.Lorenz63(), np.random.default_rng(0)
+        >>> networks = [None, ref.Network([0, 1], 2)] * 5
+        >>> ref.twin_experiment(model, networks, rng, mean=[1, 2, 20], covariance=2).truth.shape
+        (11, 3)
     """
     generator(rng)
     axis = () if runs is None else (whole("runs", runs, 1),)

@@ -57,6 +57,16 @@ def posterior(system: System, *, until: int | None = None) -> Result:
 
     R holds the noise's correlation in time, if it has any. This is also the global covariance
     form of the ensemble smoother (Cosme et al. 2012). Detail: `joint_covariance`.
+
+    Args:
+        system: A linear system, small enough for a square matrix of side (K + 1) n.
+        until: The last time whose observations are used, from 0 to K.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> ref.posterior(walk).mean[:, 0].round(6)  # Four unit variances share the misfit of 4.
+        array([2., 3., 4.])
     """
     system.require_linear("posterior", "Use an extended or ensemble smoother")
     last = system.cycles if until is None else whole("until", until, 0)

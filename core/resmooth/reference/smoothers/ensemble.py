@@ -27,6 +27,17 @@ def enks(
 
     Each analysis applies its update, X <- xm 1' + A (w 1' + W), to the `lag` ensembles before it
     too, or to all of them. Those are not inflated. The filter's own run is in `filtered`.
+
+    Args:
+        system, members, rng, options: As for `etkf`.
+        lag: In cycles, observed or not. None sets no limit.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> run = ref.enks(walk, 5, np.random.default_rng(0), exact_sampling=True)
+        >>> np.allclose(run.mean, ref.posterior(walk).mean)
+        True
     """
     scheme = Scheme(system, members, rng, options)
     lag = system.cycles if lag is None else min(whole("lag", lag, 0), system.cycles)
@@ -48,7 +59,18 @@ def enks(
 def no_cost_smoother(
     system: System, members: int | Array, rng: np.random.Generator, **options: Any
 ) -> Result:
-    """The weights found at time k, applied to the analysis at k - 1 (Kalnay et al. 2007)."""
+    """The weights found at time k, applied to the analysis at k - 1 (Kalnay et al. 2007).
+
+    Args:
+        system, members, rng, options: As for `etkf`.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [None, y], mean=[1], covariance=1)
+        >>> run = ref.no_cost_smoother(system, 5, np.random.default_rng(0), exact_sampling=True)
+        >>> run.mean[:, 0].round(6)  # The observation at time 2 reaches time 1, but not time 0.
+        array([1., 4., 4.])
+    """
     return replace(enks(system, members, rng, lag=1, **options), method="no-cost smoother")
 
 
@@ -63,8 +85,17 @@ def ensemble_smoother(
 ) -> Result:
     """The ensemble smoother: a free run, corrected with no rerun (van Leeuwen and Evensen 1996).
 
-    One update from all observations is applied at every time. If `sequential`, each time's
-    observations give an update of their own, which is again applied at every time.
+    Args:
+        system, members, rng, options: As for `etkf`.
+        sequential: Make an update for each time's observations, and not one from all of them.
+            Either way, an update is applied at every time.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> run = ref.ensemble_smoother(walk, 5, np.random.default_rng(0), exact_sampling=True)
+        >>> np.allclose(run.mean, ref.posterior(walk).mean)
+        True
     """
     scheme = Scheme(system, members, rng, options)
     free = [scheme.initial]
@@ -89,6 +120,16 @@ def ensemble_rts_smoother(filtered: Result) -> Result:
 
     The pseudo-inverse drops singular values below 1e-10 of the largest. Nothing is localised, so
     after a local filter with fewer members than variables, prefer `enks`.
+
+    Args:
+        filtered: The result of `enkf`, `etkf` or `letkf`, with its members.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> run = ref.etkf(walk, 5, np.random.default_rng(0), exact_sampling=True)
+        >>> np.allclose(ref.ensemble_rts_smoother(run).mean, ref.posterior(walk).mean)
+        True
     """
     name, remedy = "ensemble_rts_smoother", "Give it an ensemble filter run with keep_members"
     Xa = filtered.needs("members", name, remedy)

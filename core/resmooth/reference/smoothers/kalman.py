@@ -58,6 +58,16 @@ def fixed_lag_smoother(filtered: Result, lag: int) -> Result:
 
     C_i is the covariance of the newest state with state i, and d, S and K are the filter's. On
     an extended Kalman filter this is the extended smoother.
+
+    Args:
+        filtered: The result of `kalman_filter` or `extended_kalman_filter`.
+        lag: In cycles, observed or not. Zero gives the filter.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> ref.fixed_lag_smoother(ref.kalman_filter(walk), 1).mean[:, 0].round(6)  # x_0 stays 1.
+        array([1., 3., 4.])
     """
     x, P = filtered.mean.copy(), kalman_terms(filtered, "sequential smoother")[3].copy()
     for earlier, C, (H, d, S, _) in _lagged_covariances(filtered, whole("lag", lag, 0)):
@@ -70,7 +80,17 @@ def fixed_lag_smoother(filtered: Result, lag: int) -> Result:
 
 
 def fixed_interval_smoother(filtered: Result) -> Result:
-    """The sequential smoother: `fixed_lag_smoother` with no limit on the lag."""
+    """The sequential smoother: `fixed_lag_smoother` with no limit on the lag.
+
+    Args:
+        filtered: The result of `kalman_filter` or `extended_kalman_filter`.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> ref.fixed_interval_smoother(ref.kalman_filter(walk)).mean[:, 0].round(6)
+        array([2., 3., 4.])
+    """
     smoothed = fixed_lag_smoother(filtered, filtered.system.cycles)
     return replace(smoothed, method="fixed-interval smoother")
 
@@ -80,6 +100,16 @@ def covariance_decay(filtered: Result, lag: int) -> Array:
 
     This is the mean over analyses of cov(x_k, x_(k-l)) divided by that of Pf_k: what Dong et al.
     (2023) replace by gamma^l.
+
+    Args:
+        filtered: The result of `kalman_filter` or `extended_kalman_filter`.
+        lag: In cycles, from 1. Analyses before time `lag` are left out.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> ref.covariance_decay(ref.kalman_filter(walk), 2)[:, 0].round(2)  # (3, 2, 1) / 3
+        array([1. , 0.67, 0.33])
     """
     Pf = kalman_terms(filtered, "covariance_decay")[2]
     totals = np.zeros((whole("lag", lag, 1) + 1, *filtered.mean.shape[1:]))
@@ -94,8 +124,17 @@ def covariance_decay(filtered: Result, lag: int) -> Array:
 def rts_smoother(filtered: Result) -> Result:
     """The backward pass of Rauch, Tung and Striebel (1965), extended if the filter was.
 
-    J = Pa_k M' Pf_(k+1)^+      xs_k = xa_k + J (xs_(k+1) - xf_(k+1))
-    Ps_k = Pa_k + J (Ps_(k+1) - Pf_(k+1)) J'
+        J = Pa_k M' Pf_(k+1)^+      xs_k = xa_k + J (xs_(k+1) - xf_(k+1))
+        Ps_k = Pa_k + J (Ps_(k+1) - Pf_(k+1)) J'
+
+    Args:
+        filtered: The result of `kalman_filter` or `extended_kalman_filter`.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> np.allclose(ref.rts_smoother(ref.kalman_filter(walk)).mean, ref.posterior(walk).mean)
+        True
     """
     transitions, xf, Pf, Pa = kalman_terms(filtered, "rts_smoother")
     xa = filtered.mean
@@ -116,8 +155,17 @@ def rts_smoother(filtered: Result) -> Result:
 def two_filter_smoother(filtered: Result) -> Result:
     """The filter joined with a backward information filter (Fraser and Potter 1969).
 
-    V <- V + H' R^-1 H      z <- z + H' R^-1 y      T = M' (I + V Q)^-1      z <- T z
-    V <- T V M              Ps = (I + Pa V)^-1 Pa      xs = (I + Pa V)^-1 (xa + Pa z)
+        V <- V + H' R^-1 H      z <- z + H' R^-1 y      T = M' (I + V Q)^-1      z <- T z
+        V <- T V M              Ps = (I + Pa V)^-1 Pa      xs = (I + Pa V)^-1 (xa + Pa z)
+
+    Args:
+        filtered: The Kalman filter of a linear system, with no inflation, blend or taper.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> ref.two_filter_smoother(ref.kalman_filter(walk)).mean[:, 0].round(6)
+        array([2., 3., 4.])
     """
     system, xa, name = filtered.system, filtered.mean, "two_filter_smoother"
     transitions, _, _, Pa = kalman_terms(filtered, name)
@@ -145,9 +193,18 @@ def joint_smoother(system: System, *, sequential: bool = False) -> Result:
 
         K = C H' (H C H' + R)^-1      x <- x + K (y - H x)      C <- C - K H C
 
-    x and C span all times. The update is made once with all observations, or if `sequential`
-    once for each time (van Leeuwen and Evensen 1996; Cosme et al. 2012). Like the other smoothers
-    it takes the noise as white. Detail: `joint_covariance`.
+    x and C span all times (van Leeuwen and Evensen 1996; Cosme et al. 2012). Like the other
+    smoothers it takes the noise as white. Detail: `joint_covariance`.
+
+    Args:
+        system: A linear system, small enough for a square matrix of side (K + 1) n.
+        sequential: Update once for each time, and not once with all observations.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1]]), ref.Observation(ref.Network([0], 1), [5])
+        >>> walk = ref.System(model, [None, y], mean=[1], covariance=1, model_noise=1)
+        >>> np.allclose(ref.joint_smoother(walk).mean, ref.posterior(walk).mean)
+        True
     """
     system.require_linear("joint_smoother", "Use ensemble_smoother")
     x, C = joint_prior(system)

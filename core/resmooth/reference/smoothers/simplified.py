@@ -21,6 +21,16 @@ def modified_kalman_smoother(filtered: Result, gamma: float, *, lag: int | None 
         x_(k-l) <- x_(k-l) + gamma^l K_k d_k      P_(k-l) <- P_(k-l) - gamma^(2l) K_k H Pf_k
 
     (Dong et al. 2023). Nothing keeps the variance positive.
+
+    Args:
+        filtered: The result of `kalman_filter` or `extended_kalman_filter`.
+        gamma, lag: The decay in one cycle, from 0 to 1; and the largest l, by default unlimited.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [None, y], mean=[1], covariance=1)
+        >>> ref.modified_kalman_smoother(ref.kalman_filter(system), 0.5).mean[:, 0].round(6)
+        array([1.75, 2.5 , 4. ])
     """
     reach = _reach(filtered, gamma, lag)
     _, xf, Pf, Pa = kalman_terms(filtered, "modified_kalman_smoother")
@@ -43,6 +53,17 @@ def modified_ensemble_smoother(filtered: Result, gamma: float, *, lag: int | Non
         Ps_k = Pa_k - sum_l gamma^(2l) (Pf - Pa)_(k+l)
 
     (Dong et al. 2023). Nothing keeps the variance positive.
+
+    Args:
+        filtered: A filter's result with variances and a window of 1. It needs no members.
+        gamma, lag: The decay in one cycle, from 0 to 1; and the largest l, by default unlimited.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [None, y], mean=[1], covariance=1)
+        >>> run = ref.etkf(system, 5, np.random.default_rng(0), exact_sampling=True)
+        >>> ref.modified_ensemble_smoother(run, 0.5).mean[:, 0].round(6)  # 1 + 3 (1/4, 1/2, 1)
+        array([1.75, 2.5 , 4. ])
     """
     name, remedy = "modified_ensemble_smoother", "Give it the result of an ensemble filter"
     reach, Pa = _reach(filtered, gamma, lag), filtered.needs("variance", name, remedy)

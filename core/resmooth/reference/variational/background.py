@@ -18,6 +18,14 @@ def eof_basis(states: ArrayLike, rank: int, *, scale: ArrayLike = 1.0) -> Array:
     """S' = U^(1/2) L': the leading EOFs of `states` as rows, each times its standard deviation.
 
     Variables are divided by `scale` while the EOFs are found (Krysta et al. 2009).
+
+    Args:
+        states, scale: Shape (samples, n); and one scale, or one for each variable.
+        rank: The number of EOFs, at most min(samples - 1, n).
+
+    Example:
+        >>> abs(ref.eof_basis([[-3, -4], [0, 0], [3, 4]], 1)).round(6)  # Its sign is arbitrary.
+        array([[3., 4.]])
     """
     sample, units = _rows("states", states), finite("scale", scale)
     most = min(len(sample) - 1, sample.shape[1])
@@ -30,7 +38,15 @@ def eof_basis(states: ArrayLike, rank: int, *, scale: ArrayLike = 1.0) -> Array:
 def basis_quality(basis: ArrayLike, states: ArrayLike, *, scale: ArrayLike = 1.0) -> float:
     """The share of a long run's variance within the span of the rows of `basis`.
 
-    q = sum_i ev_i |projection of EOF i|^2 / sum_i ev_i      (after Krysta et al. 2009)
+        q = sum_i ev_i |projection of EOF i|^2 / sum_i ev_i      (after Krysta et al. 2009)
+
+    Args:
+        basis, states: Shapes (rank, n) and (samples, n).
+        scale: Divides the variables of both: one number, or one for each variable.
+
+    Example:
+        >>> round(ref.basis_quality([[1, 0]], [[-3, -4], [3, 4]]), 6)  # 9 / (9 + 16)
+        0.36
     """
     units = finite("scale", scale)
     anomalies = split(_rows("states", states))[1] / units
@@ -42,7 +58,15 @@ def basis_quality(basis: ArrayLike, states: ArrayLike, *, scale: ArrayLike = 1.0
 def nmc_covariance(longer: ArrayLike, shorter: ArrayLike, *, factor: float = 0.5) -> Array:
     """B = factor cov(longer - shorter), for forecasts of two lengths valid at the same times.
 
-    This is the NMC method (Parrish and Derber 1992); the factor is for tuning.
+    This is the NMC method (Parrish and Derber 1992).
+
+    Args:
+        longer, shorter: Both of shape (times, n), with two or more times.
+        factor: A positive number, for tuning.
+
+    Example:
+        >>> ref.nmc_covariance([[1], [4], [7]], [[1], [2], [3]]).round(6)  # var(0, 2, 4) / 2
+        array([[2.]])
     """
     first, second = _rows("longer", longer), _rows("shorter", shorter)
     paired = first.shape == second.shape and len(first) > 1

@@ -74,9 +74,19 @@ def four_d_var(
 
         x_0 = xb + S c      J(c) = c'c/2 + sum_k (y_k - H(x_k))' R^-1 (y_k - H(x_k)) / 2
 
-    B = S S' is the same in every window: `background_covariance`, or the sum of the outer
-    products of the rows of `basis`, or else the system's initial covariance. The model is taken
-    as perfect. Detail: `window_starts`, the analysed x_0 of each window.
+    B = S S' is the same in every window, and by default the system's initial covariance. The model
+    is taken as perfect. Detail: `window_starts`, the analysed x_0 of each window.
+
+    Args:
+        system, window: The problem, and the cycles in each window. The last may be shorter.
+        background_covariance, basis: Either B, or S' with shape (rank, n).
+        minimiser: How J is minimised.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, y], mean=[1], covariance=1)
+        >>> ref.four_d_var(system, window=2).mean[1:, 0].round(6)  # (1 + 7 + 7) / 3 throughout.
+        array([5., 5.])
     """
     root = _root(system, background_covariance, basis)
     return _cycle("4D-Var", system, window, minimiser, partial(Window, system, root=root))
@@ -97,8 +107,19 @@ def flux_control(
         x_0 = xb + S c_0      flux_k = first_guess_k + S_flux c_k
 
     The model's last m variables are the fluxes, which it holds constant over a cycle, as
-    `ForcedOcean` does. `first_guess` has m values for each cycle, and `background_covariance`
-    covers the other variables. With no flux variance this is ocean-only 4D-Var.
+    `ForcedOcean` does. With no flux variance this is ocean-only 4D-Var.
+
+    Args:
+        system, window, minimiser: As for `four_d_var`.
+        first_guess: The fluxes, of shape (K, m) or (K, runs, m).
+        flux_covariance, background_covariance: Of one cycle's fluxes, and of the other variables.
+
+    Example:
+        >>> model, y = ref.LinearModel([[1, 1], [0, 1]]), ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(model, [y], mean=[1, 0], covariance=1)
+        >>> prior = {"first_guess": [[0]], "flux_covariance": 1, "background_covariance": 1}
+        >>> ref.flux_control(system, window=1, **prior).mean[1].round(6)  # x_0 and flux gain 2.
+        array([5., 2.])
     """
     guess = finite("first_guess", first_guess)
     require(
@@ -141,9 +162,18 @@ def hybrid_4d_var(
 
         S_next = M_(0->end) S (I + G' R^-1 G)^(-1/2) / sqrt(forgetting)
 
-    with G taken along the analysed trajectory. S starts as the rows of `basis`, or else as a root
-    of the system's initial covariance. The published scheme has no forgetting. Details:
-    `window_starts`, and `basis`, the last S.
+    with G taken along the analysed trajectory. Details: `window_starts`, and `basis`, the last S.
+
+    Args:
+        system, window, minimiser: As for `four_d_var`.
+        basis: The first S', of shape (rank, n); by default a root of the initial covariance.
+        forgetting: Above 0 and at most 1. The published scheme has none, which is 1.
+
+    Example:
+        >>> y = ref.Observation(ref.Network([0], 1), [7])
+        >>> system = ref.System(ref.LinearModel([[1]]), [y, y], mean=[1], covariance=1)
+        >>> np.allclose(ref.hybrid_4d_var(system, window=1).mean, ref.kalman_filter(system).mean)
+        True
     """
     within("forgetting", positive("forgetting", forgetting), 0, 1)
     root = _root(system, None, basis)

@@ -145,10 +145,20 @@ def _conjugate_gradients(product: Callable[[Array], Array], right: Array) -> Arr
 class Minimiser:
     """How 4D-Var minimises J. Each outer loop solves (I + G' R^-1 G) dc = -grad J.
 
-    The `direct` solver builds G with the tangent linear model; `adjoint` uses conjugate gradients
-    (Courtier et al. 1994). The step is halved while J rises. A run stops after `outer_loops`, or
-    once J falls by less than `tolerance`. `quasi_static` lengthens the window by `extension`
-    observation times at once, each time starting from the last minimum (Pires et al. 1996).
+    Args:
+        outer_loops, tolerance: A run stops after this many loops, or once J falls by less than
+            `tolerance`. Within a loop, the step is halved while J rises.
+        solver: "direct" builds G with the tangent linear model; "adjoint" uses conjugate gradients
+            (Courtier et al. 1994).
+        quasi_static, extension: Whether to lengthen the window by `extension` observation times at
+            once, each time starting from the last minimum (Pires et al. 1996).
+
+    Example:
+        >>> y, adjoint = ref.Observation(ref.Network([0], 1), [7]), ref.Minimiser(solver="adjoint")
+        >>> system = ref.System(ref.Lorenz63(), [y, y], mean=[1, 2, 20], covariance=1)
+        >>> direct = ref.four_d_var(system, window=2)
+        >>> np.allclose(ref.four_d_var(system, window=2, minimiser=adjoint).mean, direct.mean)
+        True
     """
 
     outer_loops: int = 5
