@@ -46,9 +46,17 @@ def validate(
 ) -> list[Measurement]:
     """Run one experiment, or all of them, and return what was measured.
 
-    `quick` shortens the runs to seconds, and `published_length` lengthens them to the papers'.
-    Charts are saved in the folder `figures`. `progress` is called with (stage, done, total), and
-    an exception from it stops the run.
+    Args:
+        name: A key of `EXPERIMENTS`, or None for all.
+        quick, published_length: Shorten the runs to seconds, or else lengthen them to the papers'.
+        seed: A whole number from 0, which fixes every random number.
+        figures: A folder for charts, made if it is missing. None draws none.
+        progress: Called with (stage, done, total). An exception from it stops the run.
+
+    Example:
+        >>> from resmooth.validation import validate
+        >>> all(one.passed for one in validate("cosme2012", quick=True))
+        True
     """
     if name is not None and name not in EXPERIMENTS:
         guess = nearest(name, EXPERIMENTS)

@@ -20,7 +20,21 @@ T = TypeVar("T")
 
 @dataclass
 class Trial:
-    """One run of one experiment. `scratch` is a folder that is removed afterwards."""
+    """One run of one experiment.
+
+    Args:
+        name, seed: The experiment's name and the run's seed, which together fix its random numbers.
+        length: "quick", "default" or "published".
+        progress: Called with (stage, done, total).
+        scratch, figures: A folder that `validate` removes afterwards, and one for charts or None.
+        measurements: What has been reported so far.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from resmooth.validation import Trial
+        >>> Trial("mine", "quick", 0, print, Path(), None).around([10], 0.1, "the paper's")
+        Band(low=8.0, high=12.0, reason="within 20% of the paper's")
+    """
 
     name: str
     length: Length
