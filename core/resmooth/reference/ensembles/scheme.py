@@ -14,7 +14,7 @@ from resmooth.reference.ensembles.weights import (
     Evidence,
     TaperedGain,
     Weights,
-    centred_frame,
+    centred_basis,
     split,
 )
 from resmooth.reference.linear_algebra import Array, solve
@@ -88,8 +88,8 @@ class Scheme:
         columns = system.size * (1 if system.model_noise(1) is None else system.cycles + 1)
         cause = f"{self.count} members cannot match the moments exactly"
         require(self.count > columns, "exact_sampling", cause, f"Give {columns + 1} or more")
-        frame = centred_frame(self.rng, (*system.runs, self.count), columns)
-        return np.sqrt(self.count - 1) * frame
+        basis = centred_basis(self.rng, (*system.runs, self.count), columns)
+        return np.sqrt(self.count - 1) * basis
 
     def _white(self, k: int) -> Array:
         size = self.system.size
@@ -142,16 +142,16 @@ class Scheme:
         if options.update == "stochastic":
             w, W = kernels.stochastic_weights(Y, d, noise)
         elif options.update == "seik":
-            w, W = kernels.seik_weights(Y, d, centred_frame(self.rng, shape, count - 1))
+            w, W = kernels.seik_weights(Y, d, centred_basis(self.rng, shape, count - 1))
         else:
             w, W = kernels.transform_weights(Y, d)
         if options.rotate:
-            W = (1 / count + centred_frame(self.rng, shape, count - 1) @ self._frame.T) @ W
+            W = (1 / count + centred_basis(self.rng, shape, count - 1) @ self._fixed_basis.T) @ W
         return Weights(w, W, local is not None, local.interpolation if local else None)
 
     @cached_property
-    def _frame(self) -> Array:
-        return centred_frame(self.rng, (self.count,), self.count - 1)
+    def _fixed_basis(self) -> Array:
+        return centred_basis(self.rng, (self.count,), self.count - 1)
 
     @cached_property
     def _state_taper(self) -> Array:

@@ -29,11 +29,11 @@ def inflate(ensemble: Array, inflation: float | Array) -> Array:
     return mean + np.sqrt(inflation) * anomalies
 
 
-def centred_frame(rng: np.random.Generator, shape: tuple[int, ...], columns: int) -> Array:
+def centred_basis(rng: np.random.Generator, shape: tuple[int, ...], columns: int) -> Array:
     """Random orthonormal columns that each sum to zero; `shape` ends with their length."""
-    frame, triangle = np.linalg.qr(split(rng.standard_normal((*shape, columns)))[1])
+    basis, triangle = np.linalg.qr(split(rng.standard_normal((*shape, columns)))[1])
     # Without the signs, QR favours some directions over others.
-    return frame * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :]
+    return basis * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :]
 
 
 @dataclass(frozen=True)
