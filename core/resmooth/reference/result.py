@@ -83,6 +83,12 @@ class Result:
         return value
 
 
+def require_one_update(filtered: Result, user: str, remedy: str) -> None:
+    once = filtered.window == 1 and not filtered.details.get("reuses_observations")
+    cause = f"the analyses of {filtered.method} are not one update of each forecast"
+    require(once, user, cause, remedy)
+
+
 def reports_blow_ups(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Replace NumPy's stream of overflow warnings by one that counts the lost runs."""
 

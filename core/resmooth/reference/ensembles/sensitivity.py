@@ -9,7 +9,7 @@ from resmooth.reference.ensembles.localisation import Localisation
 from resmooth.reference.ensembles.weights import split
 from resmooth.reference.linear_algebra import Array, times
 from resmooth.reference.problem.covariance import Covariance
-from resmooth.reference.result import Result
+from resmooth.reference.result import Result, require_one_update
 
 
 def observation_impact(
@@ -48,12 +48,7 @@ def observation_impact(
     Xa, forecast = filtered.needs("members", name, remedy), filtered.needs("forecast", name, remedy)
     end = whole("time", time, 1) + whole("lead", lead, 0)
     require(end <= system.cycles, name, f"time {end} is after the run", "Give an earlier time")
-    require(
-        filtered.window == 1 and not filtered.details.get("reuses_observations"),
-        name,
-        f"the analyses of {filtered.method} are not one update of each forecast",
-        "Give it the result of etkf or letkf",
-    )
+    require_one_update(filtered, name, "Give it the result of etkf or letkf")
     observation = system.observation(time)
     if observation is None:
         raise InputError(name, f"time {time} has no observations", "Give a time that has some")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from resmooth.reference.checks import require, whole
+from resmooth.reference.checks import whole
 from resmooth.reference.ensembles.scheme import Record, Scheme
 from resmooth.reference.ensembles.weights import Evidence, split
 from resmooth.reference.filters.ensemble import cycles
 from resmooth.reference.linear_algebra import Array, pseudo_inverse
 from resmooth.reference.problem.system import System
-from resmooth.reference.result import Result, reports_blow_ups
+from resmooth.reference.result import Result, reports_blow_ups, require_one_update
 
 
 @reports_blow_ups
@@ -134,12 +134,7 @@ def ensemble_rts_smoother(filtered: Result) -> Result:
     name, remedy = "ensemble_rts_smoother", "Give it an ensemble filter run with keep_members"
     Xa = filtered.needs("members", name, remedy)
     Xf = filtered.needs("forecast", name, remedy).members
-    require(
-        filtered.window == 1 and not filtered.details.get("reuses_observations"),
-        name,
-        f"the analyses of {filtered.method} are not one update of each forecast",
-        "Give it the result of enkf, etkf or letkf",
-    )
+    require_one_update(filtered, name, "Give it the result of enkf, etkf or letkf")
     Xs = Xa.copy()
     for k in reversed(range(filtered.system.cycles)):
         inverse = pseudo_inverse(split(Xf[k + 1])[1], 1e-10, rank=Xa.shape[-2] - 1)
