@@ -1,4 +1,8 @@
-"""Smooth a stored reanalysis with its own increments. `__all__` is the public surface."""
+"""Smooth a stored reanalysis with its own increments. `__all__` is the public surface.
+
+The examples assume `import resmooth, xarray as xr`, and 30 days of `temp` in an.nc, inc.nc and
+truth.nc.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

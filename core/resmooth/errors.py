@@ -7,7 +7,15 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Input that resmooth refuses: where it is, what is wrong with it, and what to do."""
+    """Input that resmooth refuses: where it is, what is wrong with it, and what to do.
+
+    Args:
+        where, cause, remedy: The file or option, the fault, and the way out. Also its attributes.
+
+    Example:
+        >>> str(resmooth.InputError("an.nc", "it is empty", "Restore it"))
+        'an.nc: it is empty. Restore it.'
+    """
 
     def __init__(self, where: str, cause: str, remedy: str) -> None:
         super().__init__(where, cause, remedy)
@@ -18,7 +26,12 @@ class InputError(ValueError):
 
 
 class ResmoothWarning(UserWarning):
-    """The result was written, but something in it deserves a look before it is published."""
+    """The result was written, but something in it deserves a look before it is published.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", resmooth.ResmoothWarning)  # To stop at any doubt.
+    """
 
 
 def issue_warnings(texts: Iterable[str]) -> None:

@@ -32,10 +32,18 @@ _LEAST_GAIN = 1e-6
 
 @dataclass(frozen=True, kw_only=True)
 class Tuned:
-    """The result of `resmooth.tune`. `to_dict` gives what `resmooth tune --json` prints."""
+    """The result of `resmooth.tune`. `to_dict` gives what `resmooth tune --json` prints.
+
+    Args:
+        job, found: The job that was given, with the decay that was found; "gamma" or "tau".
+        variables, warnings: Each one's scores, and its decay and interval by level; the doubts.
+
+    Example:
+        >>> job = resmooth.Job(analysis="an.nc", increments="inc.nc")
+        >>> resmooth.tune(job, resmooth.Evidence(reference="truth.nc")).save("tuned.yaml")
+    """
 
     job: Job
-    """The job that was given, with the decay that was found."""
     found: Find
     variables: dict[str, dict[str, Any]]
     warnings: list[str]
@@ -75,9 +83,15 @@ def tune(
 ) -> Tuned:
     """Find gamma or tau for each variable and level, trying all candidates in one pass.
 
-    The job's own decay is ignored, so `Job.parse(options, need_decay=False)` will do. `find`
-    defaults to gamma, or to tau where cycles are uneven. The evidence must not have been
-    assimilated, or the answer is a decay near zero.
+    Args:
+        job, progress: As for `run`, but the job needs no output, and any decay is ignored.
+        evidence: It must not have been assimilated, or the answer is a decay near zero.
+        find: By default gamma, or tau where cycles are uneven.
+
+    Example:
+        >>> job = resmooth.Job(analysis="an.nc", increments="inc.nc")
+        >>> resmooth.tune(job, resmooth.Evidence(reference="truth.nc")).job.gamma
+        {'temp': 0.6}
     """
     tuned = find_decay(job, evidence, find, progress or silent)
     issue_warnings(tuned.warnings)

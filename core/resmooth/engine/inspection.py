@@ -23,7 +23,18 @@ _SHOWN_AT_EACH_END = 2
 
 @dataclass(frozen=True, kw_only=True)
 class Inspection:
-    """The result of `resmooth.inspect`. `to_dict` gives what `resmooth inspect --json` prints."""
+    """The result of `resmooth.inspect`. `to_dict` gives what `resmooth inspect --json` prints.
+
+    Args:
+        convention, cycles, start, end, calendar, cadence, paired_by: The system, and its times.
+        variables, left_out: Each variable's grid, sources and decay; why others are not smoothed.
+        examples: The files that were paired at the first and last few cycles.
+        notes, warnings, plan: What to know; and the output's form, size, memory and tiles.
+
+    Example:
+        >>> resmooth.inspect(resmooth.Job(analysis="an.nc", increments="inc.nc")).examples[1]
+        {'cycle': '2020-01-02T00:00', 'analysis': 'an.nc [1]', 'increments': 'inc.nc [1]'}
+    """
 
     convention: str
     cycles: int
@@ -34,7 +45,6 @@ class Inspection:
     paired_by: str
     variables: dict[str, dict[str, Any]]
     examples: list[dict[str, str]]
-    """The files that were paired at the first and last few cycles."""
     left_out: dict[str, str]
     notes: list[str]
     warnings: list[str]
@@ -45,7 +55,15 @@ class Inspection:
 
 
 def inspect(job: Job, *, progress: Progress | None = None) -> Inspection:
-    """Check a job's headers, times and grids, and plan it. Values are checked only by `run`."""
+    """Check a job's headers, times and grids, and plan it. Values are checked only by `run`.
+
+    Args:
+        job, progress: As for `run`, but the job needs no decay or output.
+
+    Example:
+        >>> resmooth.inspect(resmooth.Job(analysis="an.nc", increments="inc.nc")).cadence
+        '1 d'
+    """
     return describe(open_archive(job, progress or silent))
 
 

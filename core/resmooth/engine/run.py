@@ -31,9 +31,18 @@ from resmooth.progress import Progress, silent
 def run(job: Job, *, progress: Progress | None = None) -> Summary:
     """Smooth an archive on disk, and write the result to `job.output`.
 
-    `progress` is called with (stage, done, total), perhaps from several threads; an exception
-    from it stops the run, which can then be resumed. Refused input raises `InputError` and leaves
-    no output. Each of the summary's warnings is also issued as a `ResmoothWarning`.
+    Refused input raises `InputError` and leaves no output. Each of the summary's warnings is also
+    issued as a `ResmoothWarning`.
+
+    Args:
+        job: With a decay or a gain, and an output.
+        progress: Called with (stage, done, total), perhaps from several threads. An exception
+            from it stops the run, which can then be resumed.
+
+    Example:
+        >>> job = resmooth.Job(analysis="an.nc", increments="inc.nc", gamma=0.7, output="s.nc")
+        >>> resmooth.run(job).cycles
+        30
     """
     summary = execute(job, progress or silent)
     issue_warnings(summary.warnings)

@@ -49,7 +49,19 @@ class VariableSummary:
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """The result of `resmooth.run`. `to_dict` gives what `resmooth smooth --json` prints."""
+    """The result of `resmooth.run`. `to_dict` gives what `resmooth smooth --json` prints.
+
+    Args:
+        output, cycles, start, end: What was written, and its period.
+        convention, gain: The system that was recognised, and the gain's name unless it was stated.
+        variables, left_out: Each smoothed variable's counts and estimates; why others were not.
+        notes, warnings, tasks, tasks_reused, seconds: How the run went.
+
+    Example:
+        >>> job = resmooth.Job(analysis="an.nc", increments="inc.nc", tau="3d", output="s.zarr")
+        >>> resmooth.run(job).variables["temp"].missing_increments
+        0
+    """
 
     output: str
     cycles: int

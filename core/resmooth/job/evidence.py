@@ -9,7 +9,16 @@ from resmooth.options.source import SourceLike
 
 
 class Evidence(Model):
-    """Gridded fields or point observations that the reanalysis did not assimilate."""
+    """Gridded fields or point observations that the reanalysis did not assimilate.
+
+    Args:
+        reference, observations: One of them: fields on the analysis's grid, or points.
+        date_order, decimal: "dmy" or "mdy", and "point" or "comma", where a CSV is ambiguous.
+
+    Example:
+        >>> resmooth.Evidence(observations="withheld.csv#temp").observations.names
+        ('temp',)
+    """
 
     reference: SourceLike | None = Field(default=None, description="Fields on the analysis's grid")
     observations: SourceLike | None = Field(

@@ -8,8 +8,14 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from resmooth.errors import InputError, listing, nearest
 
 
+def _summary_only(schema: dict[str, Any]) -> None:
+    schema["description"] = schema.get("description", "").partition("\n\n")[0]
+
+
 class Model(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, json_schema_extra=_summary_only
+    )
 
     @classmethod
     def _expand(cls, value: Any) -> Any:

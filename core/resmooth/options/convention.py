@@ -20,7 +20,18 @@ class Spread(Model):
 
 
 class Convention(Model):
-    """Defaults for reading one system's archives. Whatever a source itself says comes first."""
+    """Defaults for reading one system's archives. Whatever a source itself says comes first.
+
+    Args:
+        name, recognise_variables, recognise_attributes, recognise_files: How it is known.
+        pairs, leave_out, not_increments, skip_files: Which variables and files go together.
+        times, unset_time, pair: Where the times are, and how cycles pair.
+        analysis, increments, forecast, records, spread: Defaults for reading each source.
+
+    Example:
+        >>> resmooth.Convention(pairs={"dT": "thetao,toce"}).pairs
+        {'dT': ('thetao', 'toce')}
+    """
 
     name: str = "custom"
     recognise_variables: Names = Field(default=(), description="Patterns; one match recognises it")

@@ -15,7 +15,16 @@ Kind = Literal["gamma", "tau", "rho"]
 
 
 class Profile(Model):
-    """A decay that changes along one dimension, by default the vertical one."""
+    """A decay that changes along one dimension, by default the vertical one.
+
+    Args:
+        values, at, along: One value for each level, or for each coordinate in `at`; the dimension.
+
+    Example:
+        >>> deeper = resmooth.Profile(values=(0.5, 0.8), at=(0, 1000))
+        >>> resmooth.Job(analysis="an.nc", increments="inc.nc", gamma=deeper).gamma.at
+        (0.0, 1000.0)
+    """
 
     values: tuple[float | str, ...] = Field(min_length=1, description="One per level, or per `at`")
     at: tuple[float, ...] | None = Field(

@@ -70,7 +70,20 @@ class Reading(Model):
 
 
 class Source(Reading):
-    """Files and the variables to take from them. `path#name,name` is short for it."""
+    """Files and the variables to take from them. `path#name,name` is short for it.
+
+    Args:
+        path, names: A file, glob, folder, Zarr store or URL, or several; and their variables.
+        time, offset: Where the time is, and a duration to add to it.
+        record, select: The one record of each file, and entry of other dimensions, to take.
+        accumulate, units: The window over which to sum tendencies; units to replace the file's.
+        missing, missing_above, zero_is_missing, valid_range: What marks a missing value.
+        trust_grid: Pair points by index, whatever the coordinates say.
+
+    Example:
+        >>> resmooth.Source(path="inc/*.nc#bckint,bckins", offset="12h").names
+        ('bckint', 'bckins')
+    """
 
     path: str | tuple[str, ...] = Field(
         description="A file, glob, folder, Zarr store or URL, or a list of them"

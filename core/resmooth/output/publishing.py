@@ -5,6 +5,7 @@ import os
 
 from resmooth import storage
 
+_ROOT_KEYS = (".zattrs", ".zmetadata", ".zgroup", "zarr.json")
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
@@ -40,10 +41,13 @@ def _exchange(one: str, other: str) -> bool:
     )
 
 
+def root_last(key: str) -> int:
+    """Orders a Zarr store's keys so that those which make it readable come last."""
+    return _ROOT_KEYS.index(key) if key in _ROOT_KEYS else -1
+
+
 def _copy_store(staged: str, final: str) -> None:
     """With no rename, the old store's root metadata goes first and the new one's arrives last."""
-    from resmooth.output.zarr_output import root_last
-
     fs = storage.filesystem(final)
     for key in sorted((name for name, _ in storage.walk(final)), key=root_last, reverse=True):
         if root_last(key) >= 0:

@@ -14,6 +14,7 @@ from resmooth import storage
 from resmooth.archive.conventions.decoding import as_strings
 from resmooth.archive.formats.container import Shape
 from resmooth.output.blueprint import Blueprint
+from resmooth.output.publishing import root_last
 from resmooth.output.sinks import Sink, Written
 from resmooth.output.staging import Workspace
 
@@ -21,7 +22,6 @@ ZarrFormat = Literal[2, 3]
 
 # On float fields, shuffled LZ4 is no larger than plain zstd and several times as fast.
 _BLOSC = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
-_ROOT_KEYS = (".zattrs", ".zmetadata", ".zgroup", "zarr.json")
 
 
 class ZarrSink(Sink):
@@ -87,10 +87,6 @@ def write_metadata(workspace: Workspace, blueprint: Blueprint, zarr_format: Zarr
         zarr.consolidate_metadata(group.store)
     for key in sorted(stored, key=root_last):
         storage.write(workspace.output_file(key), stored[key].to_bytes(), workspace.drafts)
-
-
-def root_last(key: str) -> int:
-    return _ROOT_KEYS.index(key) if key in _ROOT_KEYS else -1
 
 
 def _create(

@@ -33,10 +33,18 @@ _MARK = b"<title>What smoothing did</title>"
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """The result of `resmooth.report`. `to_dict` gives what `resmooth report --json` prints."""
+    """The result of `resmooth.report`. `to_dict` gives what `resmooth report --json` prints.
+
+    Args:
+        html, variables, warnings: Where the page was written; each one's figures; the doubts.
+
+    Example:
+        >>> job = resmooth.Job(analysis="an.nc", increments="inc.nc", gamma=0, output="s.nc")
+        >>> resmooth.report(resmooth.run(job).output, "s.html").variables["temp"]["rms_correction"]
+        0.0
+    """
 
     html: str
-    """Where the page was written."""
     variables: dict[str, dict[str, Any]]
     warnings: list[str]
 
@@ -53,8 +61,15 @@ def report(
 ) -> Report:
     """Write a page that shows what a finished job did, and score it if there is evidence.
 
-    `job` may be the path of an output, which holds its own job. Relative paths in that start from
-    the working folder, as they did when it ran.
+    Args:
+        job: Or the path of its output. Relative paths in that start from the working folder.
+        html, evidence, progress: The page to write; independent data; and as for `run`.
+
+    Example:
+        >>> job = resmooth.Job(analysis="an.nc", increments="inc.nc", gamma=0.5, output="s.nc")
+        >>> output, truth = resmooth.run(job).output, resmooth.Evidence(reference="truth.nc")
+        >>> resmooth.report(output, "s.html", truth).variables["temp"]["scores"][0]["reduction"] > 0
+        True
     """
     job = job if isinstance(job, Job) else job_of(os.fspath(job))
     written = write_report(job, os.fspath(html), evidence or Evidence(), progress or silent)

@@ -201,13 +201,15 @@ def _advance(
     ]
     sweep, tallies, products = Sweep(archive.gain, readers), {}, {}
     if later:  # dask may run a task again, so what it is given is never changed.
-        sweep.carries, sweep.following = [one.copy() for one in later.carries], later.following
+        sweep.carries = [carry.copy() for carry in later.carries]
+        for one, following in zip(readers, later.following, strict=True):
+            one.following = following
     with naming_keys(), np.errstate(invalid="ignore", over="ignore"):
         for block, products[block.field], tally in sweep.smooth(steps):
             tallies[block.field] = Tally.empty(slice(steps.start, len(archive.timeline.ticks)))
             for part in [tally, later.tallies[block.field]] if later else [tally]:
                 tallies[block.field].add(part)
-    return _State(sweep.carries, sweep.following, tallies), products
+    return _State(sweep.carries, [one.following for one in readers], tallies), products
 
 
 def _product(number: int, kind: str, step: Any, verdict: None = None) -> np.ndarray:

@@ -25,6 +25,8 @@ class BlockReader:
         self.field, self.block, self.reader = archive.fields[block.field], block, reader
         self.main = "increments" if "increments" in self.field.inputs else "forecast"
         self.archive, self.bias = archive, bias
+        self.following: dict[str, np.ndarray] = {}
+        """What the gain looks ahead at, in the earliest step that was linked."""
         self._constant: dict[str, np.ndarray] = {}
 
     @property
@@ -91,6 +93,19 @@ class BlockReader:
         if rule := self.field.decay:
             values = self._decay(rule, steps, batch.analysis if tally else None)
             batch.decay = replace(rule, values=values)
+        return batch
+
+    def link(self, batch: Batch) -> Batch:
+        """Give it the step after it. Called latest first; a sweep that starts midway reads that."""
+
+        def first_step(of: Batch) -> dict[str, np.ndarray]:
+            arrays = {name: getattr(of, name) for name in self.archive.gain.looks_ahead}
+            return {name: one if len(one) == 1 else one[:1].copy() for name, one in arrays.items()}
+
+        stop = batch.steps.stop
+        if self.archive.gain.looks_ahead and not self.following and stop < len(self.timeline.ticks):
+            self.following = first_step(self.read(slice(stop, stop + 1), None))
+        batch.following, self.following = self.following, first_step(batch)
         return batch
 
     def bias_terms(self, steps: slice) -> np.ndarray:

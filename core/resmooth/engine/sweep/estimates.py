@@ -25,7 +25,7 @@ class BlockEstimates:
             if self.bias:
                 self.bias.add(batch.increments, self.reader.bias_terms(steps))
             if self.estimator:
-                self.estimator.add(batch)
+                self.estimator.add(self.reader.link(batch))
 
 
 def sums_by_field(archive: Archive, estimates: Iterable[BlockEstimates]) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from resmooth.engine.checks.tally import Tally
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.engine.sweep.threads import Turn
-from resmooth.gains.protocol import Batch, Block, Gain, Mapper
+from resmooth.gains.protocol import Block, Gain, Mapper
 
 Result = tuple[Block, dict[str, np.ndarray], Tally]
 """The products hold the output steps only, in the type that they are stored in."""
@@ -19,8 +19,6 @@ class Sweep:
     def __init__(self, gain: Gain, readers: list[BlockReader], mapper: Mapper = map) -> None:
         self.gain, self.readers, self.mapper = gain, readers, mapper
         self.carries = gain.start([reader.block for reader in readers])
-        self.following: list[dict[str, np.ndarray]] = []
-        """For each block, what the gain looks ahead at in the earliest step so far."""
         self.left: list[Any] = [np.ones(())] * len(self.carries)
         """How much of an incoming carry would be left after the steps absorbed so far."""
 
@@ -28,7 +26,9 @@ class Sweep:
         """Take the steps into the carries and give nothing."""
         batches = [reader.complete(steps, None) for reader in self.readers]
         with turn:
-            shares = self.gain.absorb(self.carries, self._linked(batches))
+            shares = self.gain.absorb(
+                self.carries, list(map(BlockReader.link, self.readers, batches))
+            )
             self.left = [old * new for old, new in zip(self.left, shares, strict=False)]
 
     def smooth(self, steps: slice, turn: Turn = nullcontext()) -> Iterator[Result]:  # noqa: B008
@@ -37,7 +37,9 @@ class Sweep:
             one.complete(steps, tally) for one, tally in zip(self.readers, tallies, strict=True)
         ]
         with turn:
-            pending = self.gain.step(self.carries, self._linked(batches), self.mapper)
+            pending = self.gain.step(
+                self.carries, list(map(BlockReader.link, self.readers, batches)), self.mapper
+            )
         for reader, finish, tally in zip(self.readers, pending, tallies, strict=True):
             smoothed, is_output = finish(), reader.timeline.is_output[steps]
             tally.largest_correction = smoothed.largest_correction
@@ -48,25 +50,6 @@ class Sweep:
                 for kind in self.gain.products(reader.block.field)
             }
             yield reader.block, products, tally
-
-    def _linked(self, batches: list[Batch]) -> list[Batch]:
-        """Give the batches the step after them. A sweep that starts midway has to read it."""
-        if not self.gain.looks_ahead:
-            return batches
-        stop = batches[0].steps.stop
-        if not self.following and stop < len(self.readers[0].timeline.ticks):
-            self._remember([reader.read(slice(stop, stop + 1), None) for reader in self.readers])
-        for batch, following in zip(batches, self.following, strict=False):
-            batch.following = following
-        self._remember(batches)
-        return batches
-
-    def _remember(self, batches: list[Batch]) -> None:
-        def first(values: np.ndarray) -> np.ndarray:
-            return values if len(values) == 1 else values[:1].copy()
-
-        names = self.gain.looks_ahead
-        self.following = [{name: first(getattr(one, name)) for name in names} for one in batches]
 
 
 def side_by_side(gain: Gain, blocks: list[Any]) -> list[list[Any]]:
