@@ -6,13 +6,16 @@ READY := $(VENV)/.ready
 DEVELOPMENT := '.[test,lint]'
 BUILT_FROM := pyproject.toml hatch_build.py $(wildcard core/resmooth/kernels/*.[ch])
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-slow lint benchmark clean
 
 demo: $(READY)
 	$(BIN)/resmooth demo
 
 test: $(READY)-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(READY)-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 lint: $(READY)-test
 	$(BIN)/ruff check .

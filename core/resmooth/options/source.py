@@ -102,7 +102,9 @@ class Source(Reading):
         if not isinstance(path := _text(path), str):
             return value
         head, mark, tail = path.rpartition("#")
-        if mark and not value.get("names") and "/" not in tail and not _is_file_name(tail):
+        # A name may hold its group's, as in `obs.nc#ObsValue/t`, and a folder's name a `#`.
+        is_names = not _is_file_name(tail) and ("/" not in tail or _is_file_name(head.rstrip()))
+        if mark and not value.get("names") and is_names:
             return {**value, "path": head.rstrip(), "names": tail or ()}
         return {**value, "path": path}
 
@@ -141,7 +143,7 @@ def _text(path: Any) -> Any:
 
 def _is_file_name(tail: str) -> bool:
     """Whether a `#` belongs to the file's name, as in `run#2.nc`."""
-    return tail.lower().endswith((".nc", ".nc4", ".cdf", ".zarr", ".gz"))
+    return tail.lower().endswith((".nc", ".nc4", ".cdf", ".zarr", ".gz", ".h5", ".hdf5", ".he5"))
 
 
 SourceLike = Annotated[

@@ -19,7 +19,10 @@ status = subprocess.run(sys.argv[1:]).returncode
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024, file=sys.stderr)
 sys.exit(status)
 """
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of memory")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of memory"),
+]
 
 
 def smooth_and_measure(**options):

@@ -66,6 +66,7 @@ def receipts():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", OUTPUTS)
 def test_killed_at_random_moments_and_resumed(output):
     analysis, increments = pair(40, (3, 40, 50), dtype="f4")
