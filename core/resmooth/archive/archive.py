@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.finding.observation_files import ObservationFile
 from resmooth.archive.grids.grid import Grid, read_grid
 from resmooth.archive.reading.aligned import AlignedSeries
 from resmooth.archive.time.timeline import Timeline
@@ -45,6 +46,16 @@ class Archive:
     left_out: dict[str, str]
     notes: list[str]
     warnings: list[str]
+    assimilated: list[ObservationFile]
+    """Empty unless the gain needs them."""
+
+    @property
+    def files(self) -> list[Entry | ObservationFile]:
+        return [*self.entries, *self.assimilated]
+
+    @property
+    def fits_bias(self) -> bool:
+        return bool(self.job.remove_bias) or self.gain.judges_bias
 
     @property
     def needs_first_pass(self) -> bool:

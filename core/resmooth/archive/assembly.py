@@ -16,6 +16,7 @@ from resmooth.archive.finding.field_names import (
     require_names,
 )
 from resmooth.archive.finding.members import one_row_a_cycle
+from resmooth.archive.finding.observation_files import list_files
 from resmooth.archive.finding.sources import Files, Sources
 from resmooth.archive.formats.container import Container
 from resmooth.archive.grids.grid import Grid
@@ -56,7 +57,7 @@ def open_archive(
     """
     builder = _Builder(job, Sources(job, progress, admit, compared or {}, held or {}))
     fields = [builder.field(position, compared or {}) for position in range(len(builder.names))]
-    sources, gain = builder.sources, builder.gain(job, fields, builder.grids)
+    sources, gain = builder.sources, builder.gain(job, fields, builder.grids, builder.timeline)
     if gain.reach is not None and gain.reach >= builder.timeline.is_cycle.sum():
         gain.reach = None  # Past the end of the archive it limits nothing.
     return Archive(
@@ -69,6 +70,7 @@ def open_archive(
         builder.left_out,
         list(dict.fromkeys(sources.notes + builder.aligner.notes)),
         list(dict.fromkeys(builder.aligner.warnings + gain.warnings())),
+        list_files(job.assimilated if "departures" in gain.needs else (), admit),
     )
 
 

@@ -31,17 +31,23 @@ def select(job: Job, sources: Sources) -> Selection:
     fields, left_out = choose_fields(sources, spreads, members["analysis"].dim if members else None)
     without = [one["analysis"][1] for one in fields if one.keys().isdisjoint(SPREAD_KEYS)]
     if not (gains := [gain for gain in gains if not (without and "spreads" in gain.needs)]):
-        wanted = "neither members nor variances" if job.gain == "auto" else "no variances"
+        wanted = (
+            "no members, variances or assimilated observations"
+            if job.gain == "auto"
+            else "no variances"
+        )
         raise InputError(
             job.analysis.label,
             f"--gain {job.gain} finds {wanted} for '{without[0]}'",
-            "The decay cannot be found from analyses and increments alone: "
-            "find it from independent data with `resmooth tune`, then give --gamma or --tau",
+            "Give the observations that the filter assimilated, with --assimilated and "
+            "--gain auto; or find the decay from independent data with `resmooth tune`",
         )
     if job.gain == "auto":
         sources.notes.append(
             f"--gain auto chose {gains[0].name}, the best that these sources allow"
         )
+    if job.assimilated and job._has_decay and "departures" not in gains[0].needs:
+        sources.notes.append("the assimilated observations were not needed")
     return Selection(gains[0], members, fields, left_out)
 
 

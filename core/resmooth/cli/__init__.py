@@ -2,10 +2,8 @@
 
 import gc
 import os
-import sys
-from collections.abc import Collection
 from importlib.metadata import entry_points
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,6 +13,21 @@ from resmooth.cli.job_options import with_job_options
 from resmooth.version import __version__
 
 __all__ = ["main"]
+
+
+_TAKE_JOBS = {
+    one.__name__: one for one in (smooth.smooth, inspect.inspect, tune.tune, report.report)
+}
+
+
+class _Root(Group):
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        """A job's options come from the gains and load NumPy, so only a command that runs does."""
+        if command := _TAKE_JOBS.get(args[0]):
+            alone = typer.Typer(add_completion=False)
+            alone.command(cls=Command)(with_job_options(command))
+            self.commands[args[0]] = typer.main.get_command(alone)
+        return super().resolve_command(ctx, args)
 
 
 def _show_version(asked: bool) -> None:
@@ -38,8 +51,7 @@ def _root(
     """
 
 
-def build_app(words: Collection[str] | None = None) -> typer.Typer:
-    """Given the `words` typed, a command that is not among them is spared loading its options."""
+def build_app() -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -47,8 +59,8 @@ def build_app(words: Collection[str] | None = None) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
-    for command in (smooth.smooth, inspect.inspect, tune.tune, report.report):
-        app.command()(with_job_options(command, words is None or command.__name__ in words))
+    for command in _TAKE_JOBS.values():
+        app.command()(with_job_options(command, shown=False))
     app.command()(demo.demo)
     app.command()(validate.validate)
     # Other packages add a command by naming a function, or a Typer group, in this group.
@@ -62,7 +74,7 @@ def build_app(words: Collection[str] | None = None) -> typer.Typer:
         app,
         *(one.typer_instance for one in app.registered_groups if one.typer_instance),
     ):
-        group.info.cls = Group
+        group.info.cls = _Root if group is app else Group
         for one in group.registered_commands:
             one.cls = Command
     return app
@@ -74,6 +86,6 @@ def main() -> None:
     # Importing and scanning make many lasting objects, which the collector would keep revisiting.
     gc.set_threshold(20_000)
     try:
-        build_app(sys.argv)(prog_name="resmooth")
+        build_app()(prog_name="resmooth")
     finally:
         gc.freeze()

@@ -19,7 +19,7 @@ JobFile = Annotated[
 ]
 
 
-def with_job_options(command: Callable[..., None], shown: bool) -> Callable[..., None]:
+def with_job_options(command: Callable[..., None], shown: bool = True) -> Callable[..., None]:
     """Show typer the job's keys in place of `**options`. Values stay text, for `Job` to parse."""
     signature = inspect.signature(command)
     parameters = [one for one in signature.parameters.values() if one.kind is not one.VAR_KEYWORD]
@@ -47,7 +47,8 @@ def _job_parameters() -> Iterator[inspect.Parameter]:
                 show_default=False,
                 rich_help_panel=group.__doc__,
             )
-            annotation: Any = Annotated[str | None if placeholder else bool | None, option]
+            kind: Any = list[str] if placeholder.endswith("...") else str if placeholder else bool
+            annotation: Any = Annotated[kind | None, option]
             yield inspect.Parameter(
                 key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
             )
@@ -56,7 +57,7 @@ def _job_parameters() -> Iterator[inspect.Parameter]:
 def make_job(files: list[str] | None, options: dict[str, Any]) -> "Job":
     from resmooth.job.model import Job
 
-    given = {key: value for key, value in options.items() if value is not None}
+    given = {key: value for key, value in options.items() if value not in (None, [])}
     if not files:
         return Job.parse(given, where="command line", need_decay=False)
     if len(files) > 1:

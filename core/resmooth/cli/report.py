@@ -39,7 +39,7 @@ def report(
             and len(subject) == 1
             and not subject[0].lower().endswith((".yaml", ".yml", ".json"))
         ):
-            stated = {key: value for key, value in options.items() if value is not None}
+            stated = {key: value for key, value in options.items() if value not in (None, [])}
             job = Job.parse(job_of(subject[0]).to_dict() | stated, where="command line")
         else:
             job = make_job(subject, options)

@@ -9,7 +9,7 @@ from resmooth import storage
 from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit, store_stamp
-from resmooth.engine.checks.findings import judge, judge_estimates
+from resmooth.engine.checks.findings import judge
 from resmooth.engine.checks.tally import Tally
 from resmooth.engine.execution import graph
 from resmooth.engine.execution.receipt import Receipt
@@ -132,7 +132,7 @@ class _Attempt:
                 for n, field in enumerate(archive.fields)
                 for text in judge(archive, field, tallies[n])
             ]
-            estimates, doubts = judge_estimates(fitted(archive, workspace))
+            _, estimates, doubts = fitted(archive, workspace)
             _require_unchanged_stores(archive)
         except InputError as error:
             # An input that was out of reach may come back as it was. Any other must change, and
@@ -240,11 +240,13 @@ def _add_up(plan: Plan, workspace: Workspace, tasks: list[str]) -> dict[int, Tal
 
 
 def _require_unchanged_stores(archive: Archive) -> None:
-    """Files are checked whenever they are opened. A store has too many parts for that."""
-    for entry in archive.entries:
-        if entry.is_zarr and store_stamp(entry.path) != entry.stamp:
+    """Unlike an archive's files, stores and observations are not checked as they are opened."""
+    stores: list[Any] = [entry for entry in archive.entries if entry.is_zarr]
+    for entry in stores + archive.assimilated:
+        stamp = store_stamp if storage.is_folder(entry.path) else storage.stamp
+        if stamp(entry.path) != entry.stamp:
             raise InputError(
                 entry.label,
-                "the store changed while resmooth was running",
+                f"the {'store' if stamp is store_stamp else 'file'} changed while resmooth was running",
                 "Run again once nothing is writing to it",
             )

@@ -56,7 +56,8 @@ def smooth(
             two of Pa, Pf and Pf - Pa, for the uncertainty.
         mask: Zero marks points to leave out.
         dim: The time dimension, where it is not evident.
-        **options: Any other key of `Job` but those about the output and resources.
+        **options: Any other key of `Job` but those about the output and resources. `assimilated`
+            names files, as in a job.
 
     Returns:
         For a DataArray and one result a DataArray, else a Dataset of `<name>`, `<name>_sd` and

@@ -44,9 +44,13 @@ class Members(protocol.Gain):
     looks_ahead = ("forecast_members",)
 
     def __init__(
-        self, options: Any, variables: Sequence[protocol.StateVariable], grids: Sequence[Geometry]
+        self,
+        options: Any,
+        variables: Sequence[protocol.StateVariable],
+        grids: Sequence[Geometry],
+        schedule: protocol.Schedule,
     ) -> None:
-        super().__init__(options, variables, grids)
+        super().__init__(options, variables, grids, schedule)
         self.count = variables[0].member_count
         self.carried = self.count if options.uncertainty or options.write_members else 1
         is_small = sum(one.points for one in variables) <= 2 * _USUAL_RADIUS + 1

@@ -8,23 +8,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from resmooth.gains.protocol import Array, Batch, Block, StateVariable
+from resmooth.gains.cells import Cells
+from resmooth.gains.protocol import Array, Batch, Block
 
 MOMENTS = ("pairs", "II", "IF", "FF", "IF+", "FF+", "AA+", "A+A+")
 """Pooled sums, where + marks the next cycle."""
 
 
 class MemorySums:
-    """A row for each of `MOMENTS` and of the batch's arrays named in `also`; a column a level."""
+    """One block's share of `MOMENTS`, and of the sums of the batch's arrays named in `also`."""
 
-    def __init__(self, variable: StateVariable, block: Block, also: Sequence[str] = ()) -> None:
-        shape, axis, self.also = block.shape, variable.level_axis, also
-        self.pooled_axes = tuple(other for other in range(len(shape)) if other != axis)
-        self.count, self.totals = np.zeros(shape), np.zeros((4, *shape))
-        levels = 1 if axis is None else variable.shape[axis]
-        self.products = np.zeros((len(MOMENTS) + len(also), levels))
-        self.levels = slice(None) if axis is None else block.box[axis]
-        self.next = np.full((2, 1, *shape), np.nan)
+    def __init__(self, cells: Cells, block: Block, also: Sequence[str] = ()) -> None:
+        self.cells, self.block, self.also = cells, block, also
+        self.count, self.totals = np.zeros(block.shape), np.zeros((4, *block.shape))
+        under = (part.stop - part.start for part in cells.under(block))
+        self.products = np.zeros((len(MOMENTS) + len(also), *under))
+        self.next = np.full((2, 1, *block.shape), np.nan)
 
     def add(self, batch: Batch) -> None:
         assert batch.analysis is not None
@@ -41,13 +40,19 @@ class MemorySums:
         self.totals += terms[:4].sum(axis=1)
         sums = (valid, *_products(*terms[:4]), *terms[4:])
         for row, values in zip(self.products, sums, strict=True):
-            row[self.levels] += values.sum(axis=0).sum(self.pooled_axes)
+            row += self.cells.total(values.sum(axis=0), self.block)
+
+    def sums_by_cell(self) -> Array:
+        moments = np.zeros((len(self.products), *self.cells.shape))
+        ours = moments[:, *self.cells.under(self.block)]
+        ours += self.products
+        for row, values in zip(ours[1:], _products(*self.totals), strict=False):
+            row -= self.cells.total(np.asarray(values / np.maximum(self.count, 1)), self.block)
+        return moments
 
     def sums(self) -> Array:
-        moments = self.products.copy()
-        for row, values in zip(moments[1:], _products(*self.totals), strict=False):
-            row[self.levels] -= (values / np.maximum(self.count, 1)).sum(self.pooled_axes)
-        return moments
+        """A row for each moment, and a column for each level."""
+        return self.sums_by_cell().sum(axis=(2, 3))
 
 
 def _products(i: Array, f: Array, next_f: Array, next_a: Array) -> tuple[Array, ...]:

@@ -21,13 +21,16 @@ class PointwiseGain(Gain):
     is_pointwise = True
     keeps_variance_positive: ClassVar[bool] = False
 
-    def __init__(self, options: Any, *variables_and_grids: Any) -> None:
-        super().__init__(options, *variables_and_grids)
+    def __init__(self, options: Any, *rest: Any) -> None:
+        super().__init__(options, *rest)
         self.reach = options.lag
 
     @abstractmethod
     def gains(self, batch: Batch) -> Array:
         """g_t for each step, shaped to broadcast over the block."""
+
+    def variance_gains(self, batch: Batch, gains: Array) -> Array:
+        return gains**2
 
     def varies_by_point(self, number: int) -> bool:
         decay = self.variables[number].decay
@@ -48,9 +51,11 @@ class PointwiseGain(Gain):
         (batch,) = batches
         gains = self.gains(batch)
         recur(carries[0], batch.increments, gains, batch.is_cycle)
-        self._reduction(carries, batch, gains)
-        left = gains.prod(axis=0)
-        return [left, left**2][: len(carries)]
+        if batch.variance_increments is None:
+            return [gains.prod(axis=0)]
+        squares = self.variance_gains(batch, gains)
+        recur(carries[1], batch.variance_increments, squares, batch.is_cycle)
+        return [gains.prod(axis=0), squares.prod(axis=0)]
 
     def step(
         self, carries: list[Carry], batches: list[Batch], mapper: Mapper = map
@@ -64,13 +69,11 @@ class PointwiseGain(Gain):
         swept = recur(
             carries[0], batch.increments, gains, batch.is_cycle, analysis if fused else None
         )
-        reduction = self._reduction(carries, batch, gains)
+        reduction = None
+        if batch.variance_increments is not None:
+            squares = self.variance_gains(batch, gains)
+            reduction = recur(carries[1], batch.variance_increments, squares, batch.is_cycle)[0]
         return [partial(self._results, batch, analysis, swept, fused, reduction)]
-
-    def _reduction(self, carries: list[Carry], batch: Batch, gains: Array) -> Array | None:
-        if batch.variance_increments is None:
-            return None
-        return recur(carries[1], batch.variance_increments, gains**2, batch.is_cycle)[0]
 
     def _results(
         self,
@@ -89,6 +92,9 @@ class PointwiseGain(Gain):
         if options.write_increment:
             change = state - analysis if variable.bounds else corrections
             result.products["smoother_increment"] = np.where(np.isnan(analysis), np.nan, change)
+        if "gamma" in self.products(batch.block.field):
+            decay = np.broadcast_to(np.asarray(self.decay_field(batch)), state.shape)
+            result.products["gamma"] = decay.astype(variable.dtype)
         if reduction is not None and options.uncertainty:
             assert batch.analysis_variance is not None
             variance = np.where(np.isnan(analysis), np.nan, batch.analysis_variance) - reduction
@@ -107,9 +113,9 @@ class PointwiseGain(Gain):
         if self.options.iau == "end":
             gains = self.one_cycle(batch)
             return corrections / np.sqrt(np.where(gains > 0, gains, 1))
-        steps = self.options.iau_steps
-        included = 0.5 if steps is None else (steps + 1) / (2 * steps)
-        return corrections + np.multiply(batch.increments, 1 - included, dtype=np.float64)
+        return corrections + np.multiply(
+            batch.increments, 1 - self.options._share_held, dtype=np.float64
+        )
 
     def one_cycle(self, batch: Batch) -> Array:
         """g_t as it would be were the next step one cycle away."""

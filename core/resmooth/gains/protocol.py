@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from resmooth.options.decay import Kind
 from resmooth.options.per_variable import Bounds
 
 Array = np.ndarray
-Need = Literal["analyses", "spreads", "members"]
+Need = Literal["analyses", "spreads", "members", "departures"]
 Mapper = Callable[[Callable[[Any], None], Iterable[Any]], Iterable[None]]
 """Like `map`, on whatever threads there are to spare."""
 
@@ -34,6 +35,13 @@ class MethodOptions(Model):
     iau_steps: Whole | None = option("N", "Model steps in a window mean", ge=1)
     uncertainty: bool = option("", "Write <name>_sd where the sources allow it", True)
     write_increment: bool = option("", "Also write <name>_smoother_increment", False)
+
+    @property
+    def _share_held(self) -> float:
+        """How much of its own increment a stored state holds."""
+        if self.iau != "mean":
+            return 1
+        return 0.5 if self.iau_steps is None else (self.iau_steps + 1) / (2 * self.iau_steps)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,9 +73,41 @@ class Geometry(Protocol):
     def positions(self) -> tuple[Array, Array] | None:
         """Latitude and longitude, shaped to broadcast over the grid."""
 
+    @property
+    def is_unstructured(self) -> bool: ...
+
     def horizontal_axes(self) -> list[int]: ...
 
     def wraps_round(self, number: int) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Steps are the analysis times, and the times of any increments that lie between them."""
+
+    is_output: Array
+    is_cycle: Array
+    cycles_to_next: Array
+    ticks_to_next: Array
+
+    @cached_property
+    def linked(self) -> Array:
+        """Whether the next step's forecast started from this one: not at a hole, or at the end."""
+        return np.r_[self.cycles_to_next[:-1] == 1, False]
+
+    @cached_property
+    def linked_cycles(self) -> Array:
+        """Likewise from each cycle to the next, whatever analyses lie between."""
+        linked, place = np.zeros(len(self.is_cycle), bool), np.r_[0, np.cumsum(self.cycles_to_next)]
+        cycles = np.flatnonzero(self.is_cycle)
+        linked[cycles[:-1]] = np.diff(place[cycles]) < 1.5
+        return linked
+
+    @cached_property
+    def cycle_lengths(self) -> Array:
+        """That of the cycle that each step starts in, over their mean."""
+        lengths = self.ticks_to_next / self.cycles_to_next
+        return np.round(lengths / (lengths[:-1].mean() if len(lengths) > 1 else lengths), 3)
 
 
 class Block(NamedTuple):
@@ -104,7 +144,6 @@ class Batch:
     cycles_to_next: Array
     ticks_to_next: Array
     linked: Array
-    """Whether the next step's forecast started from this one: not at a hole, or at the end."""
     increments: Array
     analysis: Array | None = None
     """May be left unread, unless the gain needs "analyses" or results are wanted."""
@@ -123,6 +162,18 @@ class Batch:
         return np.concatenate([own[1:], last]) if len(own) > 1 else last
 
 
+class Departures(NamedTuple):
+    """Some assimilated observations of one variable. `fractions` are positions in indices."""
+
+    field: int
+    steps: Array
+    fractions: Array
+    innovations: Array
+    """y - H F"""
+    increments: Array
+    """H A - H F"""
+
+
 @dataclass
 class Smoothed:
     products: dict[str, Array]
@@ -132,12 +183,13 @@ class Smoothed:
 
 
 class Cost(NamedTuple):
-    """Bytes: for each point carried, and estimated; each value stepped; each mapped thread."""
+    """Bytes for each point carried, point estimated, value stepped and mapped thread; and once."""
 
     carried: int
     estimated: int
     working: int
     mapped: int = 0
+    shared: int = 0
 
 
 class Estimator(Protocol):
@@ -146,7 +198,7 @@ class Estimator(Protocol):
     def add(self, batch: Batch) -> None: ...
 
     def sums(self) -> Array:
-        """Shaped alike for every block of a variable, as they are added up for `Gain.fitted`."""
+        """Shaped alike for every block of a variable, as they are added up for `Gain.conclude`."""
 
 
 class Gain(ABC):
@@ -163,24 +215,30 @@ class Gain(ABC):
     rank: ClassVar[int] = 0
     """`--gain auto` takes the lowest whose needs are met, and never one with 0."""
     needs: ClassVar[tuple[Need, ...]] = ()
-    looks_ahead: ClassVar[tuple[str, ...]] = ()
-    """The arrays of a batch that its step takes from the next cycle."""
     is_pointwise: ClassVar[bool] = False
     """Whether its step is affine at each point, so that space and time split exactly."""
     steps_within_cycles: ClassVar[bool] = False
     """Whether it can smooth analyses that come more often than increments."""
 
+    looks_ahead: tuple[str, ...] = ()
+    """The arrays of a batch that its step takes from the next cycle."""
+    judges_bias = False
+    """Whether it decides for itself, in `removes_bias`, to leave the increments' time mean out."""
     joins_variables = False
     """Whether one step must hold the blocks of every variable."""
     reach: int | None = None
     """How many cycles back a change is felt. With a limit, a sweep may start that far ahead."""
-    sums: list[Array]
-    """Once fitted: each variable's, from its estimators."""
+    found: list[Array]
+    """Once fitted: what `conclude` gave."""
 
     def __init__(
-        self, options: Any, variables: Sequence[StateVariable], grids: Sequence[Geometry]
+        self,
+        options: Any,
+        variables: Sequence[StateVariable],
+        grids: Sequence[Geometry],
+        schedule: Schedule,
     ) -> None:
-        self.options, self.variables = options, variables
+        self.options, self.variables, self.schedule = options, variables, schedule
 
     @classmethod
     def objection(cls, options: Any, given: Collection[str]) -> str | None:
@@ -219,15 +277,29 @@ class Gain(ABC):
     def estimator(self, block: Block) -> Estimator:
         raise NotImplementedError
 
-    def fitted(self, sums: list[Array]) -> Self:
-        """A copy that knows the sums. One that must work more out of them does so here."""
+    def observe(self, departures: Departures) -> Array:
+        """If it needs them: sums to add to its estimators'."""
+        raise NotImplementedError
+
+    def conclude(self, sums: list[Array]) -> list[Array]:
+        """Called once with each variable's sums. What it gives is stored, for every task."""
+        return sums
+
+    def fitted(self, found: list[Array]) -> Self:
         fitted = copy.copy(self)
-        fitted.sums = sums
+        fitted.found = found
         return fitted
 
-    def findings(self, number: int, steps: int) -> tuple[dict[str, Any], list[str]]:
+    def findings(self, number: int) -> tuple[dict[str, Any], list[str]]:
         """Once fitted: what was estimated, as JSON values, and why to doubt it."""
         return {}, []
+
+    def removes_bias(self, number: int) -> bool:
+        return False
+
+    def decay_field(self, batch: Batch) -> Array | None:
+        """If it needs departures: the gamma that they gave, shaped to broadcast over the batch."""
+        return None
 
     @abstractmethod
     def start(self, blocks: list[Block]) -> list[Any]:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from resmooth.gains.cells import Cells
 from resmooth.gains.decay import DecayRule
 from resmooth.gains.model_memory import MemorySums, memory
 from resmooth.gains.pointwise import PointwiseGain
@@ -61,7 +62,7 @@ class Variance(PointwiseGain):
         return True
 
     def cost(self, number: int, block_points: int) -> Cost:
-        carried, _, working, _ = super().cost(number, block_points)
+        carried, _, working, *_ = super().cost(number, block_points)
         return Cost(carried, 56 * self.estimates(number), working + 24)
 
     def estimates(self, number: int) -> bool:
@@ -69,10 +70,10 @@ class Variance(PointwiseGain):
 
     def estimator(self, block: Block) -> MemorySums:
         spreads = ("analysis_variance", "forecast_variance")
-        return MemorySums(self.variables[block.field], block, spreads)
+        return MemorySums(Cells(self.variables[block.field]), block, spreads)
 
     def _rho(self, number: int) -> Array:
-        moments = self.sums[number]
+        moments = self.found[number]
         with np.errstate(divide="ignore", invalid="ignore"):
             rho = memory(moments) * np.sqrt(moments[-2] / moments[-1])
         # Rounded, so that the order in which points were summed leaves no trace.
@@ -83,8 +84,9 @@ class Variance(PointwiseGain):
         shape = [-1 if one == axis else 1 for one in range(len(block.box))]
         return DecayRule("rho", "", block.part_of(self._rho(block.field).reshape(1, *shape)))
 
-    def findings(self, number: int, steps: int) -> tuple[dict[str, Any], list[str]]:
-        pairs, rho, doubts = self.sums[number][0], self._rho(number), []
+    def findings(self, number: int) -> tuple[dict[str, Any], list[str]]:
+        pairs, rho, doubts = self.found[number][0], self._rho(number), []
+        steps = len(self.schedule.is_cycle)
         fewest = int(pairs[pairs > 0].min()) if pairs.any() else 0
         if steps < _TRUSTED_CYCLES or fewest < _TRUSTED_PAIRS:
             doubts.append(

@@ -19,6 +19,7 @@ from resmooth.gains.protocol import Gain, MethodOptions
 from resmooth.options.base import Model, Whole, option, refusal
 from resmooth.options.convention import Convention
 from resmooth.options.decay import parse_decay
+from resmooth.options.observation_source import ObservationSources
 from resmooth.options.per_variable import Bounds, parse_bounds, parse_floor
 from resmooth.options.quantities import ByteSize, PositiveDuration
 from resmooth.options.source import Source, SourceLike
@@ -57,6 +58,9 @@ class _Sources(Model):
     analysis_sd: SourceLike | None = option("PATH", "Analysis error standard deviation")
     forecast_sd: SourceLike | None = option("PATH", "Forecast error standard deviation")
     variance_increments: SourceLike | None = option("PATH", "Forecast minus analysis variance")
+    assimilated: ObservationSources = option(
+        "PATH...", "The observations that the filter assimilated. May be repeated", ()
+    )
     mask: SourceLike | None = option("PATH", "Zero marks points to leave out")
     convention: str | Convention | None = option(
         "NAME", "Whose files these are, such as nemo or dart, or none. Default: recognised"
@@ -248,18 +252,20 @@ class Job(_Keys):
         return moved.model_copy(update=output | kept)
 
     def sources(self) -> dict[str, Source]:
-        """The sources that are set, by key. Decay fields are not among them."""
+        """The sources that are set, by key. Decay fields and observations are not among them."""
         return {key: source for key in SOURCE_KEYS if (source := getattr(self, key))}
 
     def with_input_paths(self, change: Callable[[str], str]) -> Self:
         """A copy with `change` applied to every input path, those of decay fields included."""
 
         def changed(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(changed, value))
             if isinstance(value, dict):
                 return {name: changed(setting) for name, setting in value.items()}
             return value.with_paths(change) if isinstance(value, Source) else value
 
-        keys = (*SOURCE_KEYS, *DECAY_KINDS)
+        keys = (*SOURCE_KEYS, *DECAY_KINDS, "assimilated")
         return self.model_copy(update={key: changed(getattr(self, key)) for key in keys})
 
     def to_dict(self) -> dict[str, Any]:

@@ -42,3 +42,7 @@ def stream(archive: Archive, files: list[ObservationFile], purpose: Purpose) -> 
             unknown = np.full(len(one.values), np.nan)
             dropped = Counter(one.skipped)
             yield Located(number, one.steps, one.fractions, one.values, unknown, unknown, dropped)
+
+
+def describe_contents(file: ObservationFile) -> str:
+    return file.label

@@ -29,5 +29,5 @@ def _several(value: Any) -> Any:
 _ONE = str | ObservationSource
 ObservationSources = Annotated[
     tuple[ObservationSource, ...],
-    BeforeValidator(_several, json_schema_input_type=_ONE | list[_ONE]),  # type: ignore[valid-type]
+    BeforeValidator(_several, json_schema_input_type=_ONE | list[_ONE]),
 ]

@@ -85,7 +85,7 @@ def fill_value(variable: Variable, dtype: np.dtype[Any]) -> Any:
 
 
 def derived_attributes(name: str, state: dict[str, Any], kind: str) -> dict[str, Any]:
-    """Those of `<name>_sd` or `<name>_smoother_increment`, from the state's."""
+    """Those of `<name>_sd` and the other products, from the state's."""
     attrs: dict[str, Any] = {
         key: state[key] for key in ("units", "coordinates", "grid_mapping") if key in state
     }
@@ -94,6 +94,9 @@ def derived_attributes(name: str, state: dict[str, Any], kind: str) -> dict[str,
         attrs["units_metadata"] = str(state["units_metadata"]).replace("on_scale", "difference")
     if kind == "members":
         return state | {"long_name": f"smoothed members of {subject}"}
+    if kind == "gamma":
+        kept = {key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs}
+        return kept | {"units": "1", "long_name": f"decay per cycle of {subject}"}
     if kind == "smoother_increment":
         return attrs | {"long_name": f"smoothed minus analysed {subject}"}
     if len(str(state.get("standard_name", "")).split()) == 1:

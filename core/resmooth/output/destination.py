@@ -39,7 +39,7 @@ class Destination:
     def refuse_overlap(self, archive: Archive) -> None:
         remote = storage.is_url(self.path)
         ours = None if remote or not os.path.exists(self.path) else os.stat(self.path)
-        for entry in archive.entries:
+        for entry in archive.files:
             real = storage.real(entry.path)
             linked = ours and not storage.is_url(real) and os.path.samestat(ours, os.stat(real))
             if (
@@ -51,7 +51,11 @@ class Destination:
                 raise InputError(
                     self.label, f"the output overlaps the input {entry.label}", _ELSEWHERE
                 )
-        for role, source in () if remote else archive.job.sources().items():
+        sources = [
+            *archive.job.sources().items(),
+            *(("assimilated", one) for one in archive.job.assimilated),
+        ]
+        for role, source in () if remote else sources:
             folders = [storage.real(storage.absolute(path)) for path in source.paths]
             if any(_within(self.path, folder) for folder in folders) or (
                 self.form != "folder" and would_match(source, self.path)

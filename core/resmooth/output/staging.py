@@ -79,7 +79,7 @@ def identity(archive: Archive) -> dict[str, Any]:
     return {
         "job": {key: value for key, value in job.to_dict().items() if key not in EXECUTION_KEYS},
         "inputs": {
-            storage.without_secrets(entry.path): list(entry.stamp) for entry in archive.entries
+            storage.without_secrets(entry.path): list(entry.stamp) for entry in archive.files
         },
     }
 

@@ -61,6 +61,12 @@ class Grid:
     def level_axis(self) -> int | None:
         return next((number for number, axis in enumerate(self.axes) if axis.role == "z"), None)
 
+    @property
+    def is_unstructured(self) -> bool:
+        """Whether latitude and longitude both run along one and the same axis."""
+        shapes = {one.shape for one in self.positions or ()}
+        return len(shapes) == 1 and sum(size > 1 for size in shapes.pop()) == 1
+
     def horizontal_axes(self) -> list[int]:
         """Up to two, with y before x. If nothing says which, the last that are not z."""
         long = [number for number, axis in enumerate(self.axes) if axis.size > 1]

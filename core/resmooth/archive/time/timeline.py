@@ -1,7 +1,6 @@
 """Lays every source's records along one series of steps, and refuses what does not line up."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,27 +13,18 @@ from resmooth.archive.time.sorted_sets import isin, union, without
 from resmooth.archive.time.spacing import HOLE, cadence, check_holes, cycle_numbers, cycles_between
 from resmooth.errors import InputError, counted, listing
 from resmooth.gains import DECAY_KINDS
+from resmooth.gains.protocol import Schedule
 from resmooth.job.model import Job
 from resmooth.options.convention import Convention
 
 
 @dataclass(frozen=True)
-class Timeline:
-    """Steps are the analysis times, and the times of any increments that lie between them."""
-
+class Timeline(Schedule):
     clock: Clock
     ticks: Ticks
-    is_output: NDArray[np.bool_]
-    is_cycle: NDArray[np.bool_]
-    cycles_to_next: NDArray[np.float64]
-    ticks_to_next: NDArray[np.float64]
     cadence: int
     tolerance: int
     paired_by: str
-
-    @cached_property
-    def linked(self) -> NDArray[np.bool_]:
-        return np.r_[self.cycles_to_next[:-1] == 1, False]
 
     def label(self, step: int) -> str:
         return self.clock.label(self.ticks[step])
@@ -102,12 +92,12 @@ class Aligner:
             )
             fractions = np.diff(cycle_numbers(ticks, stored, step))
         return Timeline(
-            self.clock,
-            ticks,
             isin(ticks, outputs),
             isin(ticks, cycles),
             np.r_[fractions, 1.0],
             np.r_[np.diff(ticks), max(step, 1)].astype(float),
+            self.clock,
+            ticks,
             step,
             self.tolerance,
             self.paired_by,

@@ -1,7 +1,6 @@
 """Judges a finished sweep before it is published: what to refuse, and what to warn of."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -45,15 +44,6 @@ def judge(archive: Archive, field: Field, tally: Tally) -> list[str]:
     """Raises an InputError, or returns the warnings."""
     warnings = [*_judge_sizes(archive, field, tally), *_judge_counts(archive, field, tally)]
     return [f"{field.name}: {warning}" for warning in warnings]
-
-
-def judge_estimates(archive: Archive) -> tuple[dict[int, dict[str, Any]], list[str]]:
-    """What a fitted gain found for each field that it estimates, and the warnings."""
-    estimates, warnings = {}, []
-    for number in filter(archive.gain.estimates, range(len(archive.fields))):
-        estimates[number], doubts = archive.gain.findings(number, len(archive.timeline.ticks))
-        warnings += [f"{archive.fields[number].name}: {doubt}" for doubt in doubts]
-    return estimates, warnings
 
 
 def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:

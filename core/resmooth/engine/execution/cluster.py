@@ -54,7 +54,8 @@ def cluster_resources(client: Any, workers: int | None) -> Resources:
 
 def require_shared_view(client: Any, archive: Archive, workspace: Workspace) -> None:
     """Workers must run this version, and see the same inputs and output as the caller."""
-    paths = [archive.entries[0].path, f"{workspace.root}/attempt"]
+    inputs = [archive.files[0], *archive.assimilated[:1]]
+    paths = [*(one.path for one in inputs), f"{workspace.root}/attempt"]
 
     def look() -> tuple[str | None, list[bool]]:
         try:
@@ -71,7 +72,7 @@ def require_shared_view(client: Any, archive: Archive, workspace: Workspace) -> 
                 "Install the same version on every worker",
             )
         for what, seen in zip(
-            (archive.entries[0].label, "the output's folder"), visible, strict=True
+            (*(one.label for one in inputs), "the output's folder"), visible, strict=True
         ):
             if not seen:
                 raise InputError(

@@ -10,6 +10,7 @@ from resmooth import storage
 from resmooth.engine.execution.receipt import Receipt
 from resmooth.engine.execution.tasks import Task, Work, perform
 from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep.departures import file_groups
 from resmooth.output.staging import Workspace
 from resmooth.progress import Progress
 
@@ -29,11 +30,21 @@ def list_nodes(plan: Plan) -> dict[str, Node]:
     """By name, each after those that it depends on."""
     nodes: dict[str, Node] = {}
     last = plan.segment_count - 1
+    for group, files in enumerate(file_groups(plan.archive)):
+        nodes[f"observe-{group}"] = Node(partial(Task.observe, group=group), items=len(files))
+    # Observations that match nothing are refused before the archive is read.
+    first = ("observed",) * bool(nodes)
+    if nodes:
+        nodes["observed"] = Node(partial(Task.pool_observed, groups=len(nodes)), tuple(nodes))
     for tile in range(plan.tile_count) if plan.archive.needs_first_pass else ():
         items = len(plan.tile(tile)) * (len(plan.edges) - 1)
-        nodes[f"{_ESTIMATE}-{tile}"] = Node(partial(Task.estimate, tile=tile), items=items)
+        nodes[f"{_ESTIMATE}-{tile}"] = Node(
+            partial(Task.estimate, tile=tile), after=first, items=items
+        )
     if nodes:
-        nodes["pool"] = Node(Task.pool, tuple(nodes))
+        nodes["pool"] = Node(
+            Task.pool, tuple(name for name in nodes if not name.startswith("observe-"))
+        )
 
     def estimated(*tiles: int) -> tuple[str, ...]:
         return ("pool", *(f"{_ESTIMATE}-{tile}" for tile in tiles)) if "pool" in nodes else ()

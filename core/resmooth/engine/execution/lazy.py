@@ -6,7 +6,6 @@ Each task takes one block through one chunk of time, from the state that the nex
 import itertools
 import operator
 import uuid
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,14 +16,16 @@ from dask.highlevelgraph import HighLevelGraph
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.reading.dask_chunks import HandedChunks, chunks_under, dask_array
 from resmooth.archive.reading.reader import Reader, regions
-from resmooth.engine.checks.findings import judge, judge_estimates
+from resmooth.engine.checks.findings import judge
 from resmooth.engine.checks.tally import Tally
+from resmooth.engine.execution.scan import local_plan, observed_here
 from resmooth.engine.planning.layout import Sizes, batch_edges, block_shape, preferred_batch
 from resmooth.engine.sweep.block_reader import BlockReader
-from resmooth.engine.sweep.estimates import BlockEstimates, sums_by_field
+from resmooth.engine.sweep.estimates import BlockEstimates, concluded, estimated, sums_by_field
 from resmooth.engine.sweep.sweep import Sweep, side_by_side
 from resmooth.errors import issue_warnings, naming_keys
 from resmooth.gains.protocol import Block
+from resmooth.progress import silent
 
 Cuts = list[list[slice]]
 """A field's chunks: the steps of each in time, then its part of each axis."""
@@ -170,6 +171,7 @@ def _estimated(
     archive: Archive, blocks: list[Block], cuts: list[Cuts]
 ) -> tuple[Archive, list[Any]]:
     """Reads the inputs now: were it a part of the graph, dask would hold them all for the sweep."""
+    observed = observed_here(local_plan(archive, Sizes()), silent) if archive.assimilated else []
     handed = HandedChunks({})
     reader = Reader(archive.timeline, handed)
     estimates = [BlockEstimates(BlockReader(archive, block, reader)) for block in blocks]
@@ -181,9 +183,10 @@ def _estimated(
             handed.chunks = dict(zip(wanted, values, strict=True))
             for one in ours:
                 one.add(steps)
-    archive = replace(archive, gain=archive.gain.fitted(sums_by_field(archive, estimates)))
-    issue_warnings(judge_estimates(archive)[1])
-    return archive, [one.bias and one.bias.coefficients() for one in estimates]
+    shares = [sums_by_field(archive, estimates), *observed]
+    archive, _, warnings = estimated(archive, concluded(archive, shares))
+    issue_warnings(warnings)
+    return archive, [one.fitted_bias() for one in estimates]
 
 
 def _advance(

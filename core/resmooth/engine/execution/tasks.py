@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,16 @@ from resmooth.archive.reading.reader import Reader
 from resmooth.engine.checks.tally import Tally
 from resmooth.engine.execution.receipt import Receipt
 from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep import departures
 from resmooth.engine.sweep.backward_pass import go_back, reader_for
 from resmooth.engine.sweep.block_reader import BlockReader
-from resmooth.engine.sweep.estimates import BlockEstimates, sums_by_field
+from resmooth.engine.sweep.estimates import (
+    BlockEstimates,
+    Estimated,
+    concluded,
+    estimated,
+    sums_by_field,
+)
 from resmooth.engine.sweep.sweep import Sweep, side_by_side
 from resmooth.engine.sweep.threads import Turn
 from resmooth.output import sinks
@@ -78,11 +85,21 @@ class Task:
         self._save(f"bias-{tile}", (one.bias.coefficients() for one in found if one.bias))
         self._save(f"moments-{tile}", sums_by_field(self.archive, found))
 
+    def observe(self, group: int) -> None:
+        files = departures.file_groups(self.archive)[group]
+        self._save(
+            f"observed-{group}", departures.observe(self.plan, files, partial(self._advanced, 0))
+        )
+        self._advanced(len(files))
+
+    def pool_observed(self, groups: int) -> None:
+        shares = (list(self._load(f"observed-{group}")) for group in range(groups))
+        self._save("observed", departures.pooled(self.archive, shares))
+
     def pool(self) -> None:
-        totals = list(self._load("moments-0"))
-        for tile in range(1, self.plan.tile_count):
-            totals = list(map(np.add, totals, self._load(f"moments-{tile}")))
-        self._save("moments", totals)
+        names = [f"moments-{tile}" for tile in range(self.plan.tile_count)]
+        names += ["observed"] * bool(self.archive.assimilated)
+        self._save("moments", concluded(self.archive, (list(self._load(name)) for name in names)))
         self.receipt.outputs = self.receipt.carries  # The summary reads them too.
 
     def write(self, segment: int, tiles: tuple[int, ...]) -> None:
@@ -160,16 +177,14 @@ class Task:
         self.receipt.outputs = sinks.assemble(self.workspace, target, name, blueprint, advanced)
 
     def _sweeps(self, tile: int, stack: ExitStack) -> list[Sweep]:
-        plan, gain = self.plan, fitted(self.archive, self.workspace).gain
+        plan, archive = self.plan, fitted(self.archive, self.workspace).archive
         reader = stack.enter_context(closing(reader_for(plan, tile)))
         mapper: Any = map
         if plan.solvers > 1:  # Its threads start only if the gain uses them.
             mapper = stack.enter_context(ThreadPoolExecutor(plan.solvers)).map
-        biases = self._load(f"bias-{tile}") if self.archive.job.remove_bias else iter(())
-        readers = [
-            BlockReader(self.archive, one, reader, next(biases, None)) for one in plan.tile(tile)
-        ]
-        return [Sweep(gain, group, mapper) for group in side_by_side(gain, readers)]
+        biases = self._load(f"bias-{tile}") if archive.fits_bias else iter(())
+        readers = [BlockReader(archive, one, reader, next(biases, None)) for one in plan.tile(tile)]
+        return [Sweep(archive.gain, group, mapper) for group in side_by_side(archive.gain, readers)]
 
     def _absorb(self, sweep: Sweep, steps: slice, turn: Turn) -> None:
         sweep.absorb(steps, turn)
@@ -205,11 +220,10 @@ class Task:
         return _arrays_in(self.workspace.carry(name))
 
 
-def fitted(archive: Archive, workspace: Workspace) -> Archive:
-    """With a gain that knows what the first pass found."""
+def fitted(archive: Archive, workspace: Workspace) -> Estimated:
     if not archive.needs_first_pass:
-        return archive
-    return replace(archive, gain=archive.gain.fitted(list(_arrays_in(workspace.carry("moments")))))
+        return Estimated(archive, {}, [])
+    return estimated(archive, list(_arrays_in(workspace.carry("moments"))))
 
 
 def _arrays_in(path: str) -> Iterator[np.ndarray]:

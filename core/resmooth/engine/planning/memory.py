@@ -13,6 +13,7 @@ from resmooth.archive.reading.aligned import AlignedSeries
 from resmooth.gains.protocol import Block, Cost
 
 _INTERPRETER = 150_000_000  # with its libraries loaded and their files open
+_OBSERVING = 200_000_000  # their readers, and the observations in hand
 _PER_FILE = 6_000
 _PER_STEP = 200
 _ALLOCATOR_SLACK = 1.1
@@ -45,6 +46,7 @@ class MemoryModel:
             _INTERPRETER + _PER_FILE * len(archive.entries) + _PER_STEP * steps + 4 * static_bytes
         )
         costs = [archive.gain.cost(number, math.prod(shape)) for number, shape in enumerate(shapes)]
+        self.fixed += sum(cost.shared for cost in costs) + _OBSERVING * bool(archive.assimilated)
         self.per_point = [
             extra_per_point + _carried_bytes(archive, field, cost)
             for field, cost in zip(archive.fields, costs, strict=True)
@@ -108,7 +110,9 @@ class MemoryModel:
 
 
 def _carried_bytes(archive: Archive, field: Field, cost: Cost) -> int:
-    estimated = cost.estimated + {None: 0, "mean": 16, "seasonal": 96}[archive.job.remove_bias]
+    estimated = (
+        cost.estimated + (96 if archive.job.remove_bias == "seasonal" else 16) * archive.fits_bias
+    )
     return max(cost.carried + estimated // 32 * 8, estimated) + ("mask" in field.inputs)
 
 

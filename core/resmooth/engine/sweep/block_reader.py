@@ -24,7 +24,11 @@ class BlockReader:
         self.job, self.timeline, self.needs = archive.job, archive.timeline, archive.gain.needs
         self.field, self.block, self.reader = archive.fields[block.field], block, reader
         self.main = "increments" if "increments" in self.field.inputs else "forecast"
-        self.archive, self.bias = archive, bias
+        self.archive = archive
+        is_removed = bias is not None and (
+            self.job.remove_bias or archive.gain.removes_bias(block.field)
+        )
+        self.bias = bias if is_removed else None
         self.following: dict[str, np.ndarray] = {}
         """What the gain looks ahead at, in the earliest step that was linked."""
         self._constant: dict[str, np.ndarray] = {}
@@ -39,7 +43,7 @@ class BlockReader:
         roles = [role for role in self.field.inputs if role in MEANINGS]
         if tally is None and self.main == "increments" and "analyses" not in self.needs:
             roles.remove("analysis")
-        if tally is None and "variance_increments" in roles and "spreads" not in self.needs:
+        if tally is None and "variance_increments" in roles and not self.archive.gain.looks_ahead:
             roles = [role for role in roles if role not in SPREAD_KEYS[:-1]]
         read = {role: self.masked(role, steps) for role in roles}
         arrays = {role: values.array for role, values in read.items()}

@@ -1,7 +1,10 @@
 """A first pass over the whole archive, for the bias and for whatever the gain estimates."""
 
+import json
 from collections.abc import Iterable
 from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +16,16 @@ from resmooth.engine.sweep.threads import Turn
 
 
 class BlockEstimates:
-    def __init__(self, reader: BlockReader) -> None:
+    def __init__(self, reader: BlockReader, bias_only: bool = False) -> None:
         self.reader, block, gain = reader, reader.block, reader.archive.gain
-        self.estimator = gain.estimator(block) if gain.estimates(block.field) else None
+        self.estimator = (
+            gain.estimator(block) if gain.estimates(block.field) and not bias_only else None
+        )
         terms = reader.bias_terms(slice(0, 1)).shape[1]
-        self.bias = BiasFit(block.shape, terms) if reader.job.remove_bias else None
+        self.bias = BiasFit(block.shape, terms) if reader.archive.fits_bias else None
+
+    def fitted_bias(self) -> np.ndarray | None:
+        return self.bias.coefficients() if self.bias else None
 
     def add(self, steps: slice, turn: Turn = nullcontext()) -> None:  # noqa: B008
         batch = self.reader.read(steps, Tally.empty(steps))
@@ -29,9 +37,38 @@ class BlockEstimates:
 
 
 def sums_by_field(archive: Archive, estimates: Iterable[BlockEstimates]) -> list[np.ndarray]:
-    """These blocks' share of what `Gain.fitted` takes."""
+    """These blocks' share of what `Gain.conclude` takes."""
     totals = [np.zeros(())] * len(archive.fields)
     for one in estimates:
         if one.estimator:
             totals[one.reader.block.field] = totals[one.reader.block.field] + one.estimator.sums()
     return totals
+
+
+def concluded(archive: Archive, shares: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
+    """What the gain makes of the shares of every tile and, last, of the observations if any."""
+    count = len(archive.fields)
+    totals, rest = [np.zeros(())] * count, []
+    for share in shares:
+        totals, rest = list(map(np.add, totals, share)), share[count:]
+    return archive.gain.conclude(totals) + rest
+
+
+class Estimated(NamedTuple):
+    archive: Archive
+    """With its gain fitted."""
+    figures: dict[int, dict[str, Any]]
+    warnings: list[str]
+
+
+def estimated(archive: Archive, found: list[np.ndarray]) -> Estimated:
+    """From what `concluded` gave."""
+    warnings, dropped = json.loads(str(found.pop())) if archive.assimilated else ([], None)
+    archive, figures = replace(archive, gain=archive.gain.fitted(found)), {}
+    for number in filter(archive.gain.estimates, range(len(archive.fields))):
+        figures[number], doubts = archive.gain.findings(number)
+        warnings += [f"{archive.fields[number].name}: {doubt}" for doubt in doubts]
+        if dropped:
+            every = dropped[number] | figures[number].get("dropped", {})
+            figures[number]["dropped"] = {why: count for why, count in every.items() if count}
+    return Estimated(archive, figures, warnings)

@@ -1,0 +1,170 @@
+"""From assimilated observations to the gain's sums, by way of their departures.
+
+What a file does not store is interpolated from the archive, reading only the blocks under them.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from resmooth.archive.archive import Archive
+from resmooth.archive.finding.observation_files import ObservationFile
+from resmooth.archive.reading.reader import Reader
+from resmooth.engine.planning.plan import Plan
+from resmooth.engine.sweep.backward_pass import reader_for
+from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.errors import InputError, listing
+from resmooth.gains.protocol import Block, Departures
+
+if TYPE_CHECKING:  # The readers take long to load, and most runs need none.
+    from resmooth.observations.stream import Located
+
+_AT_ONCE = 100_000
+_TASK_BYTES, _TASK_FILES = 256 << 20, 2000
+_COLUMNS = ("steps", "fractions", "values", "innovations", "increments")
+
+Share = list[np.ndarray]
+"""Each field's sums, and last as JSON what was used of each source and dropped of each field."""
+
+
+def file_groups(archive: Archive) -> list[list[ObservationFile]]:
+    """What each task reads. It depends on the files alone, so that a resumed run finds the same."""
+    groups: list[list[ObservationFile]] = []
+    size = 0
+    for file in archive.assimilated:
+        last = groups[-1] if groups else []
+        if (
+            not last
+            or size > _TASK_BYTES
+            or len(last) >= _TASK_FILES
+            or file.source is not last[0].source
+        ):
+            groups, size = [*groups, []], 0
+        groups[-1].append(file)
+        size += file.stamp.size
+    return groups
+
+
+def observe(plan: Plan, files: list[ObservationFile], advanced: Callable[[], None]) -> Share:
+    from resmooth.observations.stream import stream
+
+    archive, used = plan.archive, 0
+    sums, dropped = [np.zeros(())] * len(archive.fields), [Counter[str]() for _ in archive.fields]
+    with closing(reader_for(plan, int(np.argmax(plan.cache_bytes)))) as reader:
+        for number, columns in _gathered(stream(archive, files, "assimilated"), dropped, advanced):
+            departures = _departures(plan, reader, number, *columns)
+            dropped[number]["on land"] += len(columns[0]) - len(departures.steps)
+            if len(departures.steps):
+                sums[number] = sums[number] + archive.gain.observe(departures)
+                used += len(departures.steps)
+    return [*sums, np.array(json.dumps([{files[0].source.label: used}, dropped]))]
+
+
+def _gathered(
+    located: Iterable["Located"], dropped: list[Counter[str]], advanced: Callable[[], None]
+) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """Small files' observations together, so that the archive is read and judged in bulk."""
+    waiting: list[list[Located]] = [[] for _ in dropped]
+
+    def joined(number: int) -> tuple[int, list[np.ndarray]]:
+        parts, waiting[number] = waiting[number], []
+        return number, [np.concatenate([getattr(one, key) for one in parts]) for key in _COLUMNS]
+
+    for one in located:
+        advanced()
+        dropped[one.field].update(one.dropped)
+        waiting[one.field] += [one] * bool(len(one.steps))
+        if sum(len(part.steps) for part in waiting[one.field]) >= _AT_ONCE:
+            yield joined(one.field)
+    yield from (joined(number) for number, parts in enumerate(waiting) if parts)
+
+
+def _departures(
+    plan: Plan,
+    reader: Reader,
+    number: int,
+    steps: np.ndarray,
+    fractions: np.ndarray,
+    values: np.ndarray,
+    innovations: np.ndarray,
+    increments: np.ndarray,
+) -> Departures:
+    if (rows := np.flatnonzero(np.isnan(innovations + increments))).size:
+        analysis, change = _interpolated(plan, reader, number, steps[rows], fractions[rows])
+        # An increment between two stored analyses is in the later one.
+        outputs = np.flatnonzero(plan.archive.timeline.is_output)
+        holder = outputs[np.searchsorted(outputs, steps[rows]).clip(max=len(outputs) - 1)]
+        if (moved := holder != steps[rows]).any():
+            analysis[moved] = _interpolated(
+                plan, reader, number, holder[moved], fractions[rows[moved]]
+            )[0]
+        found = values[rows] - (analysis - plan.archive.job._share_held * change)
+        innovations[rows] = np.where(np.isnan(innovations[rows]), found, innovations[rows])
+        increments[rows] = np.where(np.isnan(increments[rows]), change, increments[rows])
+    kept = np.isfinite(innovations + increments)
+    return Departures(number, steps[kept], fractions[kept], innovations[kept], increments[kept])
+
+
+def _interpolated(
+    plan: Plan, reader: Reader, number: int, steps: np.ndarray, fractions: np.ndarray
+) -> np.ndarray:
+    """H A and H I, each NaN where most of the points around are missing."""
+    from resmooth.observations.locating import stencils
+
+    shape, size = plan.archive.fields[number].shape, np.array(plan.layout.blocks[number], int)
+    around = stencils(fractions, shape)
+    item = np.searchsorted(plan.edges, steps, "right")[around.observation].astype(np.int64)
+    for axis, whole in enumerate(shape):
+        item = item * -(-whole // size[axis]) + around.index[:, axis] // size[axis]
+    order, found = np.argsort(item, kind="stable"), np.empty((2, len(item)))
+    for rows in np.split(order, np.flatnonzero(np.diff(item[order])) + 1):
+        when, corner = steps[around.observation[rows]], around.index[rows[0]] // size * size
+        box = tuple(map(slice, corner.tolist(), np.minimum(corner + size, shape).tolist()))
+        span = slice(int(when.min()), int(when.max()) + 1)
+        batch = BlockReader(plan.archive, Block(number, box), reader).read(span, None)
+        at = (when - span.start, *(around.index[rows] - corner).T)
+        found[:, rows] = np.asarray(batch.analysis)[at], batch.increments[at]
+    results = np.full((2, len(steps)), np.nan)
+    for result, values in zip(results, found, strict=True):
+        weights = around.weight * ~np.isnan(values)
+        wet = np.bincount(around.observation, weights, len(steps))
+        totals = np.bincount(around.observation, weights * np.nan_to_num(values), len(steps))
+        np.divide(totals, wet, out=result, where=wet >= 0.5)
+    return results
+
+
+def pooled(archive: Archive, shares: Iterable[Share]) -> Share:
+    """All tasks' shares as one, with warnings in place of what was used. Refused if none was."""
+    from resmooth.observations.stream import describe_contents
+
+    sums, dropped = [np.zeros(())] * len(archive.fields), [Counter[str]() for _ in archive.fields]
+    used: Counter[str] = Counter()
+    for *own, counts in shares:
+        sums, (by_source, by_field) = list(map(np.add, sums, own)), json.loads(str(counts))
+        used.update(by_source)
+        for total, reasons in zip(dropped, by_field, strict=True):
+            total.update(reasons)
+    unused = {
+        file.source.label: file for file in archive.assimilated[::-1] if not used[file.source.label]
+    }
+    names = listing(field.name for field in archive.fields)
+    if not used.total():
+        file, every = archive.assimilated[0], sum(dropped, Counter[str]())
+        why = listing(f"{count:,} {reason}" for reason, count in every.items())
+        raise InputError(
+            file.source.label,
+            f"no observation meets a value of {names} "
+            + (f"(left out: {why})" if every else f"({describe_contents(file)})"),
+            "Check their times and positions against what `resmooth inspect` shows"
+            if every
+            else "Say which values belong to which variable, as in 'observations.nc#zos=SLA'",
+        )
+    warnings = [
+        f"{label}: none of its observations could be used for {names} ({describe_contents(file)})"
+        for label, file in unused.items()
+    ]
+    return [*sums, np.array(json.dumps([warnings, dropped]))]

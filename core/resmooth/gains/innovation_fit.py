@@ -1,0 +1,112 @@
+"""From the innovations gain's sums to u = Pf / mean I^2, the model's memory, and any bias.
+
+Each estimate starts from all the data and is refined over narrower and narrower kernels. A kernel
+counts for as much as the observations under it can bear, so their density sets the resolution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from resmooth.gains.innovation_sums import Sums
+from resmooth.gains.model_memory import memory
+from resmooth.gains.protocol import Array
+
+_ALL = np.inf
+_KERNELS = ((4, _ALL), (1, _ALL), (_ALL, 4), (_ALL, 2), (_ALL, 1), (3, 2))
+"""Gaussians' widths in periods and in cells, in the order that they are applied."""
+_BETWEEN_KERNELS, _BETWEEN_LEVELS = 0.12, 0.25
+"""How far u is expected to differ, as a share of itself, before any data say so."""
+_MEMORY_CELLS, _MEMORY_CYCLES = 2, 100
+_LEAST_U = 0.25
+
+
+class Ratio(NamedTuple):
+    values: Array
+    """u by period and cell."""
+    counts: Array
+    """Observations by level."""
+    error: float
+    """The standard error of u over all levels, as a share of it."""
+
+
+def _over(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+
+
+def _blurred(values: Array, periods: float, cells: float, periodic: bool) -> Array:
+    """Sums under a Gaussian with a peak of 1, along the last four axes but the levels'."""
+    for axis, width in ((-4, periods), (-2, cells), (-1, cells)):
+        places = np.arange(values.shape[axis])
+        apart = np.abs(places[:, None] - places)
+        apart = np.minimum(apart, len(places) - apart) if periodic and axis == -1 else apart
+        kernel = np.exp(-0.5 * (apart / width) ** 2)
+        values = np.moveaxis(np.moveaxis(values, axis, -1) @ kernel, -1, axis)
+    return values
+
+
+def forecast_ratio(sums: Sums, periodic: bool) -> Ratio:
+    """Levels with no observations are left for the caller to fill."""
+    (points, _, squares), (count, products, powers, innovations) = sums.grid, sums.observed
+    # Each period is put in units of its own innovations, or a spin-up would outweigh the rest.
+    seen, size = (one.sum(axis=(2, 3), keepdims=True) for one in (count, innovations))
+    usual = np.ma.median(np.ma.masked_where(seen == 0, _over(size, seen)), axis=0).filled(1)
+    scale = _over(seen + 30, size + 30 * usual)
+    squares, products, powers = squares * scale, products * scale, powers * scale**2
+    # The grid says nothing of Pf in periods whose observations were not given.
+    points, squares = points * (seen > 0), squares * (seen > 0)
+
+    def by_level(values: Array) -> Array:
+        return values.sum(axis=(0, 2, 3))
+
+    counts, mean_square = by_level(count), _over(by_level(squares), by_level(points))
+    pf = _over(by_level(products), counts)
+    variance = np.maximum(_over(by_level(powers), counts) - pf**2, 2 * pf**2)
+    own, own_error = _over(pf, mean_square), _over(np.sqrt(_over(variance, counts)), mean_square)
+    pooled, error = _across_levels(own, own_error, counts)
+
+    u = np.broadcast_to(np.maximum(pooled, _LEAST_U)[:, None, None], count.shape)
+    prior = (_over(variance, pf**2) / _BETWEEN_KERNELS**2 + (pf <= 0) * 1e18)[:, None, None]
+    for periods, cells in _KERNELS:
+        under = _blurred(np.stack([count, products, points, u * squares]), periods, cells, periodic)
+        found, implied = _over(under[1], under[0]), _over(under[3], under[2])
+        weight = _over(under[0], under[0] + prior) * (implied > 0)
+        u = np.maximum(u * (1 + weight * (_over(found, implied) - 1)), _LEAST_U)
+    # Too small a gain only forgoes some, so take the low end of what the observations allow.
+    doubt = (2 + 10 / np.sqrt(max(counts.sum(), 1))) * _over(error, np.maximum(pooled, _LEAST_U))
+    overall = np.linalg.norm(own_error * counts) / max(own @ counts, 1e-30)
+    return Ratio(u * (1 - doubt).clip(0)[:, None, None], counts, float(overall))
+
+
+def _across_levels(own: Array, error: Array, counts: Array) -> tuple[Array, Array]:
+    """A level leans on its neighbours as far as its own error exceeds their likely difference."""
+    levels = np.arange(len(own))
+    weights = counts / (1.0 + (levels[:, None] - levels) ** 2) ** 2
+    weights = _over(weights, weights.sum(axis=1, keepdims=True))
+    allowed = (_BETWEEN_LEVELS * (weights @ own)) ** 2
+    trust = (_over(allowed, allowed + error**2) * (counts > 0))[:, None]
+    weights = trust * np.eye(len(own)) + (1 - trust) * weights
+    return weights @ own, np.sqrt(weights**2 @ error**2)
+
+
+def regional_memory(sums: Sums, cycles: int, periodic: bool) -> Array:
+    """r by cell. A short archive leans on the whole level's, and 0 stands for unknown."""
+    pooled = np.nan_to_num(memory(sums.moments.sum(axis=(2, 3), keepdims=True)))
+    local = memory(_blurred(sums.moments[:, None], _ALL, _MEMORY_CELLS, periodic)[:, 0])
+    return pooled + cycles / (cycles + _MEMORY_CYCLES) * np.nan_to_num(local - pooled)
+
+
+def persistent_share(sums: Sums) -> Array:
+    """By level: the squared time mean of the increments over their mean square, if beyond chance.
+
+    It shows as a pattern that both halves of the archive share, or as a mean that all periods do.
+    """
+    points, early, shared, late = sums.halves
+    pattern = _over(shared, points) * (shared > 0.3 * np.sqrt(early * late))
+    counts, totals, squares = sums.grid.sum(axis=(3, 4))
+    means = np.ma.masked_where(counts == 0, _over(totals, counts))
+    periods, mean, spread = means.count(axis=0), means.mean(axis=0), means.std(axis=0)
+    uniform = mean**2 * (periods > 3) * (mean**2 * (periods - 1) > 16 * spread**2)
+    return _over(
+        np.maximum(pattern, np.ma.filled(uniform, 0)), _over(squares.sum(0), counts.sum(0))
+    )
