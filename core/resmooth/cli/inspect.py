@@ -62,6 +62,7 @@ def _variables(found: "Inspection") -> list[str]:
         lines.append(
             f"  {'smoothed with':<20}{variable['decay'] or 'no --gamma, --tau or --gain yet'}"
         )
+        lines += [f"  {'':<20}{line}" for line in variable["estimates"].get("in_words", ())]
         lines.append(f"  {'writes':<20}{', '.join(variable['outputs'])}")
     for title, entries in (("Left out", left_out_lines(found.left_out)), ("Notes", found.notes)):
         lines += ["", f"{title}:", *(f"  {entry}" for entry in entries)] if entries else []

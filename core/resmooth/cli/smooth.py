@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Any
 
 from resmooth.cli import terminal
 from resmooth.cli.job_options import JobFile, JsonFlag, make_job
-from resmooth.errors import counted, listing
+from resmooth.errors import counted
 
 if TYPE_CHECKING:
     from resmooth.engine.summary import Summary
@@ -12,6 +12,8 @@ def smooth(job_file: JobFile = None, as_json: JsonFlag = False, **options: Any) 
     """Smooth an archive, and write the result.
 
     \b
+    resmooth smooth --analysis 'an/*.nc' --increments 'inc/*.nc' --assimilated 'feedback/*.nc' \\
+                    --gain auto --output smoothed/
     resmooth smooth --analysis 'an/*.nc' --increments 'inc/*.nc' --gamma 0.7 --output smoothed/
     resmooth smooth --analysis Posterior_Diag.nc --forecast Prior_Diag.nc --gamma 0.7 --output s.nc
     resmooth smooth --analysis 'T/*.nc#thetao,so' --increments 'assim/*/*.nc#bckint,bckins' \\
@@ -45,8 +47,9 @@ def print_summary(summary: "Summary") -> None:
             if one.largest_correction is None
             else f"; largest correction {one.largest_correction:.3g}"
         )
-        found = "".join(f"; {key} {listing(values)}" for key, values in one.estimates.items())
-        print(f"  {', '.join(one.outputs)}: {one.decay}{found}{size}")
+        print(f"  {', '.join(one.outputs)}: {one.decay}{size}")
+        for line in one.estimates.get("in_words", ()):
+            print(f"    {line}")
     for line in left_out_lines(summary.left_out):
         print(f"  left out {line}")
     for note in summary.notes:

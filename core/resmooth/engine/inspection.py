@@ -8,11 +8,14 @@ import numpy as np
 
 from resmooth.archive.archive import Archive
 from resmooth.archive.assembly import open_archive
+from resmooth.archive.finding.catalogue import Admit
 from resmooth.archive.reading.aligned import AlignedSeries
+from resmooth.engine.execution.scan import estimate
 from resmooth.engine.planning import disk
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.planning.planner import Planner
 from resmooth.engine.run import resources_for
+from resmooth.engine.sweep.estimates import Estimated
 from resmooth.job.model import Job
 from resmooth.output.attributes import Provenance
 from resmooth.output.destination import FORM_NAMES, Destination
@@ -57,6 +60,8 @@ class Inspection:
 def inspect(job: Job, *, progress: Progress | None = None) -> Inspection:
     """Check a job's headers, times and grids, and plan it. Values are checked only by `run`.
 
+    With assimilated observations it also estimates the decays, which reads the whole archive.
+
     Args:
         job, progress: As for `run`, but the job needs no decay or output.
 
@@ -64,11 +69,13 @@ def inspect(job: Job, *, progress: Progress | None = None) -> Inspection:
         >>> resmooth.inspect(resmooth.Job(analysis="an.nc", increments="inc.nc")).cadence
         '1 d'
     """
-    return describe(open_archive(job, progress or silent))
+    return describe(job, progress or silent)
 
 
-def describe(archive: Archive) -> Inspection:
-    job = archive.job
+def describe(job: Job, progress: Progress, admit: Admit | None = None) -> Inspection:
+    if job.assimilated and not job._has_decay:
+        job = job.model_copy(update={"gain": "auto"})
+    archive = open_archive(job, progress, admit)
     destination = Destination.of(job.output) if job.output else None
     notes = list(archive.notes)
     if destination:
@@ -85,6 +92,9 @@ def describe(archive: Archive) -> Inspection:
     plan = planner.plan(planner.choose())
     plan.blueprint(0, Provenance({}, "", ""))  # Refuses variables that cannot share a file.
 
+    found = (
+        estimate(archive, progress, Sizes()) if archive.assimilated else Estimated(archive, {}, [])
+    )
     timeline = archive.timeline
     steps = np.flatnonzero(timeline.is_output)
     lengths = np.diff(timeline.ticks[timeline.is_cycle])
@@ -109,7 +119,8 @@ def describe(archive: Archive) -> Inspection:
         cadence=cadence,
         paired_by=timeline.paired_by,
         variables={
-            field.name: _describe_field(archive, n) for n, field in enumerate(archive.fields)
+            field.name: _describe_field(archive, n) | {"estimates": found.figures.get(n, {})}
+            for n, field in enumerate(archive.fields)
         },
         examples=[
             {"cycle": timeline.label(step)}
@@ -118,7 +129,7 @@ def describe(archive: Archive) -> Inspection:
         ],
         left_out=archive.left_out,
         notes=notes,
-        warnings=archive.warnings,
+        warnings=archive.warnings + found.warnings,
         plan={
             "output": destination.label if destination else None,
             "form": FORM_NAMES[plan.form],

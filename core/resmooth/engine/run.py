@@ -63,7 +63,9 @@ def execute(
             "job", "there is no output", "Give --output: a .nc file, a .zarr store or a folder"
         )
     if not job._has_decay:
-        raise InputError("job", NO_DECAY, "`resmooth tune` finds one from independent data")
+        raise InputError(
+            "job", NO_DECAY, "Give --assimilated and --gain auto to have it worked out"
+        )
     attempt = _Attempt(job, Destination.of(job.output), progress, sizes)
     with ExitStack() as stack:
         return attempt.run(stack, admit, before_publishing)
@@ -247,6 +249,6 @@ def _require_unchanged_stores(archive: Archive) -> None:
         if stamp(entry.path) != entry.stamp:
             raise InputError(
                 entry.label,
-                f"the {'store' if stamp is store_stamp else 'file'} changed while resmooth was running",
+                "it changed while resmooth was running",
                 "Run again once nothing is writing to it",
             )

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator
 
-from resmooth.errors import counted
+from resmooth.errors import counted, listing
 from resmooth.gains import innovation_fit as fit
 from resmooth.gains.cells import Cells
 from resmooth.gains.decay import DecayRule
@@ -34,7 +34,7 @@ from resmooth.gains.protocol import (
 )
 from resmooth.options.base import option
 from resmooth.options.decay import by_variable
-from resmooth.options.per_variable import each
+from resmooth.options.per_variable import each, require_known
 
 _LARGEST_C = 0.98
 _MARGIN = 0.2
@@ -81,7 +81,7 @@ class Innovations(PointwiseGain):
         self.cells = [_cells(*pair, periods) for pair in zip(variables, grids, strict=True)]
         names = [one.name for one in variables]
         borrowed: dict[str, str] = each("borrow", options.borrow, names)
-        each("borrow", dict.fromkeys(borrowed.values(), ""), names)
+        require_known("borrow", borrowed.values(), names)
         self.lenders = {names.index(ours): names.index(theirs) for ours, theirs in borrowed.items()}
 
     @classmethod
@@ -135,6 +135,7 @@ class Innovations(PointwiseGain):
             )
             figures["observations"] = int(ratios[number].counts.sum())
             figures["borrowed"] = self._borrowings(number, lender, levels)
+            figures["in_words"] = _in_words(figures)
             said.append((figures, doubts + _BIASED * figures["bias_removed"]))
         return [*gammas, np.array(json.dumps(said))]
 
@@ -156,7 +157,7 @@ class Innovations(PointwiseGain):
             f"{_runs(np.flatnonzero(unseen & (levels == one)))} from {one}"
             for one in np.unique(levels[unseen])
         )
-        return f"levels {', '.join(lent)} (counted from 0)" if unseen.any() else None
+        return f"for levels {', '.join(lent)} (counted from 0)" if unseen.any() else None
 
     def _figures(self, sums: Sums, gamma: Array, c: Array, r: Array) -> dict[str, Any]:
         """In units of I^2, smoothing removes g^2 / (1 - g^2) of a variance of c / (1 - c)."""
@@ -229,6 +230,19 @@ _BIASED = [
     "the increments have a persistent part, which was left out: were the observations biased, "
     "smoothing it would do harm. If it is the model that is biased, --keep-bias gains more"
 ]
+
+
+def _in_words(figures: dict[str, Any]) -> list[str]:
+    gamma, (low, high) = figures["gamma"], figures["gamma_range"]
+    lines = [
+        f"gamma {listing(gamma)}{' by level' * (len(gamma) > 1)} on average; {low} to {high} by "
+        "region and period",
+        f"the error may fall by about {figures['expected_reduction']:.0%}, or by half that",
+    ]
+    lines += [f"from {counted(figures['observations'], 'observation')}"] * bool(
+        figures["observations"]
+    )
+    return lines + [f"borrows {figures['borrowed']}"] * bool(figures["borrowed"])
 
 
 def _cells(variable: StateVariable, grid: Geometry, periods: int) -> Cells:

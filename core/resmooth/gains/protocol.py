@@ -291,7 +291,7 @@ class Gain(ABC):
         return fitted
 
     def findings(self, number: int) -> tuple[dict[str, Any], list[str]]:
-        """Once fitted: what was estimated, as JSON values, and why to doubt it."""
+        """Once fitted: what was estimated, as JSON values and lines `in_words`; and any doubts."""
         return {}, []
 
     def removes_bias(self, number: int) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from resmooth.errors import listing
 from resmooth.gains.cells import Cells
 from resmooth.gains.decay import DecayRule
 from resmooth.gains.model_memory import MemorySums, memory
@@ -98,4 +99,4 @@ class Variance(PointwiseGain):
             doubts.append(
                 "rho was estimated as zero, so nothing changed; biased observations can cause that"
             )
-        return {"rho": rho.tolist()}, doubts
+        return {"rho": rho.tolist(), "in_words": [f"rho {listing(rho.tolist())}"]}, doubts

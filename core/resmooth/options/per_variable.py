@@ -1,7 +1,7 @@
 """Options that take one value for all variables or one for each: bounds and the variance floor."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 from resmooth.errors import InputError, listing, nearest
@@ -53,7 +53,12 @@ def each(option: str, value: T | Mapping[str, T] | None, names: Collection[str])
         return {} if value is None else dict.fromkeys(names, value)
     if set(value) == {EVERY}:
         return dict.fromkeys(names, value[EVERY])
-    for name in value:
+    require_known(option, value, names)
+    return dict(value)
+
+
+def require_known(option: str, given: Iterable[str], names: Collection[str]) -> None:
+    for name in given:
         if name not in names:
             close = nearest(name, names)
             raise InputError(
@@ -61,4 +66,3 @@ def each(option: str, value: T | Mapping[str, T] | None, names: Collection[str])
                 f"'{name}' is not among the variables being smoothed ({listing(names)})",
                 f"Write '{close}' if you meant that" if close else "Use the analysis's names",
             )
-    return dict(value)

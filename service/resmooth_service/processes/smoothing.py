@@ -54,11 +54,10 @@ def smooth_into(task: Task, output: Path) -> Product:
 
 
 def _inspect(task: Task) -> Product:
-    from resmooth.archive.assembly import open_archive
     from resmooth.engine.inspection import describe
 
     job = _with_output(task, _output(task))
-    return Product(describe(open_archive(job, task.progress, task.admit)).to_dict())
+    return Product(describe(job, task.progress, task.admit).to_dict())
 
 
 SMOOTH = Process(

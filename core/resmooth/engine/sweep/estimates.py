@@ -71,4 +71,7 @@ def estimated(archive: Archive, found: list[np.ndarray]) -> Estimated:
         if dropped:
             every = dropped[number] | figures[number].get("dropped", {})
             figures[number]["dropped"] = {why: count for why, count in every.items() if count}
+            figures[number]["in_words"] += [
+                f"not used: {count:,} {why}" for why, count in every.items() if count
+            ]
     return Estimated(archive, figures, warnings)
