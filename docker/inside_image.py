@@ -13,9 +13,7 @@ from typing import Any
 import xarray as xr
 
 import resmooth
-from resmooth.assess.demo import GAMMA
-
-JOB = {"analysis": "analysis#thetao", "increments": "increments#thetao", "gamma": GAMMA}
+from resmooth.assess.demo import JOB
 
 
 def fetch(url: str, token: str, body: Any = None) -> bytes:

@@ -5,11 +5,9 @@ from distributed import Client
 
 from deploy.stack import Stack, resolved
 from helpers.archives import load
-from resmooth.assess.demo import GAMMA
+from resmooth.assess.demo import JOB
 from service.rig.archives import read_values
 from service.rig.service import User
-
-JOB = {"analysis": "analysis#thetao", "increments": "increments#thetao", "gamma": GAMMA}
 
 
 def test_the_whole_stack_smooths_the_demo_on_dask(deploy, tmp_path):

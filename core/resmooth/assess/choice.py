@@ -21,6 +21,7 @@ class Choice:
     pooled: np.ndarray
     """For each level: the gain, its 90% interval, and whether it is that of all levels together."""
     filter_rmse: float
+    tuned_rmse: float
     held_out_rmse: float | None
     """Each stretch of time scored with the gains that the other stretches chose."""
 
@@ -50,6 +51,7 @@ def choose(misfits: Misfits) -> Choice:
         CANDIDATES[np.maximum(high, chosen)],
         pooled & (len(pooled) > 1),
         float(np.sqrt(squares[..., 0].sum() / counts.sum())),
+        float(np.sqrt(squares.sum(axis=1)[np.arange(len(chosen)), chosen].sum() / counts.sum())),
         float(np.sqrt(held_out.sum() / counts.sum())) if stretches > 1 else None,
     )
 

@@ -21,8 +21,17 @@ from resmooth.progress import Progress
 from resmooth.reference.models.ocean import DEPTHS, Ocean, kalman_cycles
 
 DAYS, PROFILES_A_DAY, FIRST_DAY = 120, 6, date(2020, 1, 1)
-GAMMA = "0.45,0.55,0.65,0.7"
-"""Per level: deeper water remembers for longer."""
+JOB = {
+    "analysis": "analysis#thetao",
+    "increments": "increments#thetao",
+    "assimilated": "assimilated.csv",
+    "gain": "innovations",
+}
+"""With paths inside the demo's folder. The variances only add the uncertainty."""
+_VARIANCES = {
+    "analysis_variance": "analysis#thetao_variance",
+    "variance_increments": "increments#thetao_variance",
+}
 CLIMATOLOGY = np.array([19.0, 17.0, 13.0, 7.0])[:, None, None]
 _MARKER = ".resmooth-demo"
 _FOLDERS = ("analysis", "increments", "truth")
@@ -37,14 +46,8 @@ class DemoResult:
 
 def run_demo(folder: Path, progress: Progress) -> DemoResult:
     make_archive(folder, progress)
-    options = {
-        "analysis": f"{folder}/analysis#thetao",
-        "increments": f"{folder}/increments#thetao",
-        "analysis_variance": f"{folder}/analysis#thetao_variance",
-        "variance_increments": f"{folder}/increments#thetao_variance",
-        "gamma": GAMMA,
-        "output": f"{folder}/smoothed",
-    }
+    options = JOB | _VARIANCES | {"output": "smoothed"}
+    options = {key: one if key == "gain" else f"{folder}/{one}" for key, one in options.items()}
     job = Job.parse(options | {"overwrite": True})
     summary = execute(job, progress)
     arguments = [
@@ -57,7 +60,7 @@ def run_demo(folder: Path, progress: Progress) -> DemoResult:
 
 
 def make_archive(folder: Path, progress: Progress) -> None:
-    """Daily files of analyses, increments and the truth."""
+    """Daily files of analyses, increments and the truth; and the profiles that were assimilated."""
     if (
         os.path.lexists(folder)
         and not (folder / _MARKER).exists()
@@ -72,7 +75,7 @@ def make_archive(folder: Path, progress: Progress) -> None:
     (folder / _MARKER).touch()
     for name in _FOLDERS:
         (folder / name).mkdir(exist_ok=True)
-    ocean = Ocean()
+    ocean, lines = Ocean(), ["time,lat,lon,depth (m),thetao (degC)"]
     for day, cycle in enumerate(
         kalman_cycles(ocean, DAYS, PROFILES_A_DAY, np.random.default_rng(0))
     ):
@@ -90,6 +93,14 @@ def make_archive(folder: Path, progress: Progress) -> None:
             path = folder / kind / f"{kind}_{FIRST_DAY + timedelta(day):%Y%m%d}.nc"
             storage.remove(str(path))  # A viewer may still have the old one open and locked.
             _write(path, ocean, day, kind, *fields)
+        for point, value in zip(cycle.seen, cycle.observed, strict=True):
+            level, place = (
+                ocean.level[point],
+                f"{ocean.latitude[ocean.row[point]]},{ocean.longitude[ocean.column[point]]}",
+            )
+            value += CLIMATOLOGY[level].item()
+            lines.append(f"{FIRST_DAY + timedelta(day)},{place},{DEPTHS[level]},{value:.4f}")
+    (folder / JOB["assimilated"]).write_text("\n".join([*lines, ""]))
 
 
 def _write(

@@ -13,11 +13,11 @@ from resmooth.archive.archive import Archive, Field
 from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.choice import CANDIDATES, Choice, choose, doubts
 from resmooth.assess.misfit import Misfits, Scorer, open_with_evidence, require_matches
-from resmooth.engine.execution.scan import scan
+from resmooth.engine.execution.scan import estimate, scan
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, issue_warnings
-from resmooth.gains import OWN_OPTIONS
+from resmooth.gains import GAINS, OWN_OPTIONS
 from resmooth.gains.decay import DecayRule
 from resmooth.gains.protocol import Batch, Block
 from resmooth.job.evidence import Evidence
@@ -84,7 +84,8 @@ def tune(
     """Find gamma or tau for each variable and level, trying all candidates in one pass.
 
     Args:
-        job, progress: As for `run`, but the job needs no output, and any decay is ignored.
+        job, progress: As for `run`, but the job needs no output, and any decay is ignored. If it
+            has `assimilated` observations, the innovations gain is scored too.
         evidence: It must not have been assimilated, or the answer is a decay near zero.
         find: By default gamma, or tau where cycles are uneven.
 
@@ -110,7 +111,7 @@ def find_decay(
         raise InputError(
             "tune", "there is nothing to tune against", "Give --reference or --observations"
         )
-    dropped = {"gain", "overwrite", "resume"}.union(*OWN_OPTIONS.values())
+    dropped = {"gain", "assimilated", "overwrite", "resume"}.union(*OWN_OPTIONS.values())
     options = {key: value for key, value in job.to_dict().items() if key not in dropped}
     unset = {key: Job.model_fields[key].default for key in dropped}
     plain = job.model_copy(update=unset | {"uncertainty": False, "write_increment": False})
@@ -149,9 +150,63 @@ def find_decay(
         found = [level["value"] for level in variables[field.name]["levels"]]
         along = None if field.level_axis is None else field.dims[field.level_axis]
         decays[field.name] = {"along": along, "values": found} if len(set(found)) > 1 else found[0]
+    if job.assimilated:
+        scores, more = _score_the_estimate(job, evidence, progress, admit, sizes)
+        warnings = list(dict.fromkeys(warnings + more))
+        for name, figures in scores.items():
+            variables[name] |= figures
     return Tuned(
         job=Job.parse(options | {find: decays}), found=find, variables=variables, warnings=warnings
     )
+
+
+def _score_the_estimate(
+    job: Job, evidence: Evidence, progress: Progress, admit: Admit | None, sizes: Sizes
+) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """The gain that the assimilated observations give, on the same data as the tuned one."""
+    name = next(str(name) for name, gain in GAINS.items() if "departures" in gain.needs)
+    others = (key for other, keys in OWN_OPTIONS.items() if other != name for key in keys)
+    changes = {key: Job.model_fields[key].default for key in others}
+    job = job.model_copy(update=changes | {"gain": name, "uncertainty": False})
+    archive, scorers = open_with_evidence(job, evidence, 2, {}, progress, admit)
+    archive, estimates, warnings = estimate(archive, progress, sizes)
+    scan(
+        archive,
+        lambda one: _Estimate(one, scorers.get(one.block.field)),
+        16,
+        "Scoring",
+        progress,
+        sizes,
+    )
+    scores = {}
+    for number, scorer in scorers.items():
+        misfits, variable = scorer.result(), archive.fields[number].name
+        before, after = np.sqrt(misfits.squares.sum(axis=(0, 1)) / misfits.counts.sum())
+        scores[variable] = {f"{name}_rmse": float(after), name: estimates[number]}
+        if after > before:
+            warnings.append(f"{variable}: --gain {name} is further from the data than the filter")
+    return scores, warnings
+
+
+class _Estimate:
+    """Sweeps one block with the archive's own gain."""
+
+    def __init__(self, source: BlockReader, scorer: Scorer | None) -> None:
+        self.source, self.gain = source, source.archive.gain
+        self.block = scorer.for_block(source) if scorer else None
+        self.carries = self.gain.start([source.block])
+
+    def visit(self, batch: Batch) -> None:
+        if self.block and self.block.size and batch.analysis is not None:
+            state = self.gain.step(self.carries, [self.source.link(batch)])[0]().products["state"]
+            before, change, after = map(
+                self.block.select, (batch.analysis, batch.increments, state)
+            )
+            self.block.add(batch.steps, before, change, [before, after])
+
+    def finish(self) -> None:
+        if self.block:
+            self.block.finish()
 
 
 class _Candidates:
@@ -194,6 +249,7 @@ def _describe(
     axis = None if field.level_axis is None else field.read_grid().axes[field.level_axis]
     return {
         "filter_rmse": choice.filter_rmse,
+        "tuned_rmse": choice.tuned_rmse,
         "held_out_rmse": choice.held_out_rmse,
         "observations": int(misfits.counts.sum()),
         "skipped": {reason: count for reason, count in misfits.skipped.items() if count},

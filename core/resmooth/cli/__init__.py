@@ -47,7 +47,8 @@ def _root(
     \b
     resmooth demo
     resmooth inspect --analysis 'an/*.nc' --increments 'inc/*.nc'
-    resmooth smooth --analysis 'an/*.nc' --increments 'inc/*.nc' --gamma 0.7 --output smoothed/
+    resmooth smooth --analysis 'an/*.nc' --increments 'inc/*.nc' --assimilated 'feedback/*.nc' \\
+                    --gain auto --output smoothed/
     """
 
 

@@ -13,7 +13,7 @@ def demo(
     folder: Annotated[Path, typer.Argument(help="Where its files go.")] = Path("resmooth-demo"),
     as_json: JsonFlag = False,
 ) -> None:
-    """Make a small ocean reanalysis with a Kalman filter, smooth it, and score both."""
+    """Make a small ocean reanalysis, smooth it with no decay given, and score both."""
     with terminal.reporting_errors():
         from resmooth.assess.demo import run_demo
 

@@ -66,6 +66,8 @@ def _print(tuned: "Tuned") -> None:
             else ""
         )
         print(f"{name}: RMSE {before:.4g} for the filter{score}")
+        if (other := one.get("innovations_rmse")) and before:
+            print(f"  --gain innovations gives {other:.4g} ({other / before - 1:+.1%})")
         print(f"  {'level':<22}{tuned.found:>9}{'90% interval':>22}{'values':>12}")
         for level in one["levels"]:
             interval = " to ".join(map(str, level["interval"]))

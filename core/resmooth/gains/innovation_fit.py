@@ -101,12 +101,18 @@ def persistent_share(sums: Sums) -> Array:
 
     It shows as a pattern that both halves of the archive share, or as a mean that all periods do.
     """
-    points, early, shared, late = sums.halves
-    pattern = _over(shared, points) * (shared > 0.3 * np.sqrt(early * late))
+    points, early, shared, late = sums.halves.sum(axis=(2, 3))
+    likeness = _over(shared, np.sqrt(early * late))
+    is_widespread = _stands_out(np.ma.masked_where(sums.halves[0] == 0, sums.halves[2]), (1, 2))
+    pattern = _over(shared, points) * (likeness > np.where(is_widespread, 0.3, 0.8))
     counts, totals, squares = sums.grid.sum(axis=(3, 4))
     means = np.ma.masked_where(counts == 0, _over(totals, counts))
-    periods, mean, spread = means.count(axis=0), means.mean(axis=0), means.std(axis=0)
-    uniform = mean**2 * (periods > 3) * (mean**2 * (periods - 1) > 16 * spread**2)
-    return _over(
-        np.maximum(pattern, np.ma.filled(uniform, 0)), _over(squares.sum(0), counts.sum(0))
-    )
+    uniform = means.mean(axis=0).filled(0) ** 2 * _stands_out(means, 0)
+    return _over(np.maximum(pattern, uniform), _over(squares.sum(0), counts.sum(0)))
+
+
+def _stands_out(samples: np.ma.MaskedArray, axis: int | tuple[int, ...]) -> Array:
+    """Whether their mean differs from zero as it would by chance about once in a thousand."""
+    freedom = samples.count(axis) - 1
+    limit = 3.3 + 10 / np.maximum(freedom - 2, 0.1)  # Near Student's t, from 4 samples on.
+    return np.ma.filled(samples.mean(axis) ** 2 * freedom > limit**2 * samples.var(axis), False)

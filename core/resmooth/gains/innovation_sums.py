@@ -25,14 +25,14 @@ class Sums(NamedTuple):
     moments: Array
     """`MemorySums`', by cell."""
     halves: Array
-    """By level: points, and the products 11, 12 and 22 of their mean increments in each half."""
+    """By cell: points, and the products 11, 12 and 22 of their mean increments in each half."""
     gross: Array
     flat: Array
 
     @classmethod
     def of(cls, periods: int, cells: Cells, flat: Array | None = None) -> "Sums":
         shapes = [(rows, periods, *cells.shape) for rows in (3, 4)]
-        shapes += [(len(MOMENTS), *cells.shape), (4, cells.shape[0]), (1,)]
+        shapes += [(len(MOMENTS), *cells.shape), (4, *cells.shape), (1,)]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         flat = np.zeros(ends[-1]) if flat is None else flat
         return cls._make([*map(np.reshape, np.split(flat, ends[:-1]), shapes), flat])
@@ -85,13 +85,13 @@ class GridSums:
         both = np.asarray((self.halves[:, 0] > 0).all(axis=0))
         early, late = both * self.halves[:, 1].astype(float) / np.maximum(self.halves[:, 0], 1)
         for row, values in zip(sums.halves, (both, early**2, early * late, late**2), strict=True):
-            row[under[0]] = self.cells.total(values, self.block).sum(axis=(1, 2))
+            row[under] = self.cells.total(values, self.block)
         return sums.flat
 
 
 def observed_sums(departures: Departures, cells: Cells, period: Array) -> Array:
     sums, places = Sums.of(period[-1] + 1, cells), cells.around(departures.fractions)
-    sound = ~_is_gross(departures.innovations, places[0])
+    sound = ~_is_gross(departures.innovations, departures.increments, places[0])
     sums.gross[0] = len(sound) - sound.sum()
     where = np.ravel_multi_index((period[departures.steps], *places), sums.observed.shape[1:])[
         sound
@@ -102,16 +102,20 @@ def observed_sums(departures: Departures, cells: Cells, period: Array) -> Array:
     return sums.flat
 
 
-def _is_gross(innovations: Array, levels: Array) -> Array:
-    """Beside the others of its level, or where those are few, beside all."""
+def _is_gross(innovations: Array, increments: Array, levels: Array) -> Array:
+    """Far from the others of its level, or where those are few from all, and yet not followed.
 
-    def among(values: Array) -> Array:
-        apart = np.abs(values - np.median(values))
-        return apart > _GROSS * np.quantile(
-            apart, 0.9, method="higher" if len(values) < 10 else "lower"
-        )
+    One that the filter did follow is in I^2, and so must be in Pf.
+    """
 
-    gross = among(innovations)
+    def among(d: Array, h: Array) -> Array:
+        apart = np.abs(d - np.median(d))
+        far = apart > _GROSS * np.quantile(apart, 0.9, method="higher" if len(d) < 10 else "lower")
+        usual_weight = (d * h)[~far].sum() / max((d * d)[~far].sum(), np.finfo(float).tiny)
+        return far & ~(d * h > 0.5 * abs(usual_weight) * d * d)
+
+    gross = among(innovations, increments)
     for level in np.flatnonzero(np.bincount(levels) >= _TO_JUDGE_A_LEVEL):
-        gross[levels == level] = among(innovations[levels == level])
+        own = levels == level
+        gross[own] = among(innovations[own], increments[own])
     return gross

@@ -131,7 +131,10 @@ def test_inspect_explains_and_writes_nothing():
 def test_the_demo_gains_repeats_and_conforms_to_cf():
     from compliance_checker.runner import CheckSuite, ComplianceChecker
 
-    report = json.loads(command("demo", "my demo", "--json").stdout)
+    done = command("demo", "my demo", "--json")
+    report = json.loads(done.stdout)
+    assert report["summary"]["gain"] == "innovations" and "warning" not in done.stderr
+    assert not {"truth", "--gamma"}.intersection(re.split("[ /]", report["command"]))
     assert all(level["smoothed_rmse"] < level["filter_rmse"] for level in report["scores"])
     assert Path(report["report"]).is_file()
     last = "my demo/smoothed/analysis_20200428.nc"

@@ -15,9 +15,10 @@ from resmooth.assess.report import page
 from resmooth.assess.report.figures import charts
 from resmooth.assess.report.statistics import BlockStatistics, FieldStatistics
 from resmooth.engine.checks.tally import Tally
-from resmooth.engine.execution.scan import scan
+from resmooth.engine.execution.scan import estimate, scan
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.sweep.block_reader import BlockReader
+from resmooth.engine.sweep.estimates import Estimated
 from resmooth.errors import InputError, counted, issue_warnings
 from resmooth.job.evidence import Evidence
 from resmooth.job.model import EXECUTION_KEYS, Job
@@ -25,7 +26,7 @@ from resmooth.options.source import Source
 from resmooth.output.destination import Destination
 from resmooth.progress import Progress, silent
 
-_BYTES_PER_POINT = 200
+_BYTES_PER_POINT = 220
 _BIASED_SHARE = 0.1
 """Without a bias 0.3% of points pass three standard errors, and under a steady one most do."""
 _MARK = b"<title>What smoothing did</title>"
@@ -109,9 +110,7 @@ def write_report(
     is_folder = Destination.of(job.output).form == "folder"
     output = Source.model_construct(path=f"{job.output}/**/*" if is_folder else job.output)
     compared = {"smoothed": output, "smoothed_sd": output}
-    # Bias is to be shown as it is in the archive, also if the job removed it.
-    as_stored = job.model_copy(update={"remove_bias": None})
-    archive, scorers = open_with_evidence(as_stored, evidence, 2, compared, progress, admit)
+    archive, scorers = open_with_evidence(job, evidence, 2, compared, progress, admit)
     timeline = archive.timeline
     for field in archive.fields:
         if (
@@ -123,6 +122,9 @@ def write_report(
                 f"it lacks cycles of '{field.name}' that the job's sources now hold",
                 "Smooth again",
             )
+    found = (
+        estimate(archive, progress, sizes) if archive.assimilated else Estimated(archive, {}, [])
+    )
     statistics = [
         FieldStatistics(field, field.read_grid(), len(timeline.ticks)) for field in archive.fields
     ]
@@ -132,7 +134,11 @@ def write_report(
             source, statistics[source.block.field], scorers.get(source.block.field)
         )
 
-    tallies, warnings = scan(archive, make_visitor, _BYTES_PER_POINT, "Comparing", progress, sizes)
+    # Bias is to be shown as it is in the archive, also if the job removed it.
+    tallies, warnings = scan(
+        found.archive, make_visitor, _BYTES_PER_POINT, "Comparing", progress, sizes, as_stored=True
+    )
+    warnings += found.warnings
     variables, pictures = {}, {}
     for number, (gathered, tally) in enumerate(zip(statistics, tallies, strict=True)):
         name, misfits = gathered.field.name, scorers[number].result() if number in scorers else None
@@ -142,6 +148,7 @@ def write_report(
         variables[name] = {
             "units": units,
             "decay": str(archive.gain.describe(number)),
+            "estimates": found.figures.get(number, {}),
             **_figures(gathered, tally),
             "scores": _scores(gathered, misfits),
         }
@@ -235,7 +242,9 @@ def _scores(gathered: FieldStatistics, misfits: Misfits | None) -> list[dict[str
 
 def _doubts(figures: dict[str, Any], job: Job) -> list[str]:
     found, bias = [], figures["bias"]
-    if (bias["biased_share"] or 0) > _BIASED_SHARE and not job.remove_bias:
+    if (bias["biased_share"] or 0) > _BIASED_SHARE and not (
+        job.remove_bias or figures["estimates"].get("bias_removed")
+    ):
         found.append(
             f"the increments are persistent at {bias['biased_share']:.0%} of points, and shift "
             f"the mean by {bias['mean_shift']:.2g}. "

@@ -76,6 +76,20 @@ class _Charts:
             "filter's increments.",
         )
 
+        if by_step["gamma"].any():
+            figure, (where, when, profile) = self._figure(3)
+            self._map(
+                where, data.map.mean("gamma"), "Mean gamma", signed=False, units="", from_zero=False
+            )
+            when.plot(self.times[self.shown], by_step.mean("gamma")[self.shown], color=SMOOTHER)
+            when.set(
+                title="Mean over all points", xlabel=self.time_label, ylabel="gamma", ylim=(0, 1)
+            )
+            self._profile(profile, {"gamma": by_level.mean("gamma")}, "mean", units="")
+            caption = f"Gamma for each cycle, as the observations gave it. The map is{self.where}"
+            caption += " over all cycles."
+            yield self._chart(figure, "The decay", caption)
+
         figure, (point, domain) = self._figure(2)
         if data.sample:
             at = ", ".join(
@@ -203,14 +217,18 @@ class _Charts:
             panel.set_ylim(bottom=0)
         panel.legend(ncols=2)
 
-    def _profile(self, panel: Any, lines: dict[str, np.ndarray], label: str) -> None:
+    def _profile(
+        self, panel: Any, lines: dict[str, np.ndarray], label: str, units: str | None = None
+    ) -> None:
         if self.vertical is None:
             return
         levels, name = _ticks(self.vertical, 1)
-        for (what, values), colour in zip(lines.items(), (SMOOTHER, FILTER), strict=True):
+        for (what, values), colour in zip(lines.items(), (SMOOTHER, FILTER), strict=False):
             panel.plot(values, levels, "o-", markersize=3, color=colour, label=what)
         panel.axvline(0, color="grey", linewidth=0.6)
-        panel.set(title="By level", xlabel=label + self.units, ylabel=name)
+        panel.set(
+            title="By level", xlabel=label + (self.units if units is None else units), ylabel=name
+        )
         if levels.min() >= 0 and "height" not in name.lower():
             panel.invert_yaxis()
         panel.legend()
@@ -223,6 +241,7 @@ class _Charts:
         signed: bool,
         units: str | None = None,
         least: float = 0,
+        from_zero: bool = True,
     ) -> None:
         data, label = self.data, title + (self.units if units is None else units)
         values = values.transpose([sorted(data.map_axes).index(axis) for axis in data.map_axes])
@@ -242,7 +261,7 @@ class _Charts:
             axes[0][0],
             values,
             cmap=colours,
-            vmin=-top * signed,
+            vmin=-top * signed if from_zero else min(finite.min(initial=1), top - 0.05),
             vmax=top,
             shading="nearest",
         )

@@ -88,6 +88,8 @@ def _section(name: str, figures: dict[str, Any], charts: list[Chart]) -> str:
         for chart in charts
     )
     heading = f"<h2>{escape(name)}</h2><p class=quiet>Smoothed with {escape(figures['decay'])}.</p>"
+    if lines := figures["estimates"].get("in_words"):
+        heading += f"<ul class=quiet>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
     return f"{heading}<div class=tables>{''.join(tables)}</div>{''.join(pictures)}"
 
 

@@ -24,6 +24,7 @@ SUMS = (
     "filter_variance",
     "smoothed_variance",
     "with_sd",
+    "gamma",
 )
 """Kept for each cycle, each level and each point of the map. A 2 marks a square."""
 BIASED_FROM_Z = 3
@@ -115,6 +116,8 @@ class BlockStatistics:
                     (smoothed == self.source.field.dtype.type(bound)).sum()
                 )
         terms |= self._uncertainty(batch, valid)
+        if (decay := self.source.archive.gain.decay_field(batch)) is not None:
+            terms["gamma"] = decay
         for key, values in terms.items():
             values = np.where(valid & ~np.isnan(values), values, 0.0)
             self.by_point[key] += values.sum(axis=0)

@@ -74,6 +74,8 @@ class Cycle:
     analysis: np.ndarray
     forecast_variance: np.ndarray
     analysis_variance: np.ndarray
+    seen: np.ndarray
+    observed: np.ndarray
 
 
 def kalman_cycles(
@@ -98,4 +100,12 @@ def kalman_cycles(
         covariance -= gain @ covariance[seen]
         covariance = (covariance + covariance.T) / 2
         if day >= 0:
-            yield Cycle(truth, forecast, mean, forecast_variance, covariance.diagonal().copy())
+            yield Cycle(
+                truth,
+                forecast,
+                mean,
+                forecast_variance,
+                covariance.diagonal().copy(),
+                seen,
+                observed,
+            )

@@ -1,4 +1,4 @@
-"""Every gain of the production engine, beside the best fixed gamma and a full smoother."""
+"""The gains that need an ensemble, beside the best fixed gamma and a full smoother."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -80,7 +80,6 @@ def _ocean(trial: Trial) -> Twin:
 
 
 def run(trial: Trial) -> None:
-    """Every gain beside the best fixed gamma and an ensemble Kalman smoother."""
     systems = [("Lorenz-63", _lorenz63), ("Lorenz-96", _lorenz96), ("ocean", _ocean)]
     for name, make in trial.steps("systems", systems):
         _score(trial, name, make(trial))
@@ -119,7 +118,7 @@ def _score(trial: Trial, name: str, twin: Twin) -> None:
     means = {stage: f"{path}#{stage}" for stage in ("analysis", "forecast")}
     variances = means | {f"{stage}_variance": f"{path}#{stage}_variance" for stage in means}
     truth = Evidence.parse({"reference": f"{path}#truth"})
-    gamma = find_decay(Job.parse(means, need_decay=False), truth, "gamma", silent).job.gamma
+    gamma = find_decay(Job(**means), truth, "gamma", silent).job.gamma
     members, spread = smoothed(
         **{stage: f"{path}#{stage}_members" for stage in means}, gain="members", **twin.options
     )
