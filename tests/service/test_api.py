@@ -13,6 +13,7 @@ from openapi_schema_validator import OAS30Validator
 from openapi_spec_validator import OpenAPIV30SpecValidator
 from prometheus_client.parser import text_string_to_metric_families
 
+import resmooth
 from helpers import oracle
 from helpers.archives import in_process, load, save
 from resmooth import Job
@@ -163,6 +164,27 @@ def test_tune_and_report_against_a_reference(service, user):
         400,
         403,
     )
+
+
+def test_the_decay_from_assimilated_observations(service, user, tmp_path):
+    from resmooth.validation.gains.basin import Basin
+    from resmooth.validation.gains.fixed_b import write
+
+    (service.data / "basin").mkdir()
+    paths = write(Basin().run(60, np.random.default_rng(0)), service.data / "basin")
+    del paths["truth"]
+    here = resmooth.run(resmooth.Job(**paths, gain="auto", output=tmp_path / "here.nc"))
+    inputs = {key: f"basin/{key}.nc" for key in paths} | {"gain": "auto"}
+    job = user.submit(inputs | {"assimilated": [inputs["assimilated"]]})
+    np.testing.assert_array_equal(read_values(user.download(job)), load(here.output).temp)
+    shown = user.summary(user.submit(inputs, "inspect"))["variables"]["temp"]["estimates"]
+    assert (
+        shown
+        == user.summary(job)["variables"]["temp"]["estimates"]
+        == here.variables["temp"].estimates
+    )
+    outside = user.execute(inputs | {"assimilated": ["basin/assimilated.nc", "../elsewhere.csv"]})
+    problem(outside, 400, "not a path within the data folder")
 
 
 def test_validate_runs_an_experiment_by_name(user):

@@ -18,6 +18,8 @@ _KERNELS = ((4, _ALL), (1, _ALL), (_ALL, 4), (_ALL, 2), (_ALL, 1), (3, 2))
 _BETWEEN_KERNELS, _BETWEEN_LEVELS = 0.12, 0.25
 """How far u is expected to differ, as a share of itself, before any data say so."""
 _MEMORY_CELLS, _MEMORY_CYCLES = 2, 100
+_BY_CHANCE = 0.5
+"""How far I^2 at a moving network's places may exceed the grid's mean, as a share of it."""
 _LEAST_U = 0.25
 
 
@@ -45,21 +47,29 @@ def _blurred(values: Array, periods: float, cells: float, periodic: bool) -> Arr
     return values
 
 
+def _met(squares: Array, points: Array, earlier: Array, count: Array) -> Array:
+    """Mean I^2 as the next observations meet it: far more than the grid's, at fixed stations."""
+    on_the_grid = _over(squares, points)
+    return np.maximum(on_the_grid, _over(earlier, count) - _BY_CHANCE * on_the_grid)
+
+
 def forecast_ratio(sums: Sums, periodic: bool) -> Ratio:
     """Levels with no observations are left for the caller to fill."""
-    (points, _, squares), (count, products, powers, innovations) = sums.grid, sums.observed
+    (points, _, squares), (count, products, powers, innovations, earlier) = sums.grid, sums.observed
     # Each period is put in units of its own innovations, or a spin-up would outweigh the rest.
     seen, size = (one.sum(axis=(2, 3), keepdims=True) for one in (count, innovations))
     usual = np.ma.median(np.ma.masked_where(seen == 0, _over(size, seen)), axis=0).filled(1)
     scale = _over(seen + 30, size + 30 * usual)
     squares, products, powers = squares * scale, products * scale, powers * scale**2
+    earlier = earlier * scale
     # The grid says nothing of Pf in periods whose observations were not given.
     points, squares = points * (seen > 0), squares * (seen > 0)
 
     def by_level(values: Array) -> Array:
         return values.sum(axis=(0, 2, 3))
 
-    counts, mean_square = by_level(count), _over(by_level(squares), by_level(points))
+    counts = by_level(count)
+    mean_square = _met(*map(by_level, (squares, points, earlier, count)))
     pf = _over(by_level(products), counts)
     variance = np.maximum(_over(by_level(powers), counts) - pf**2, 2 * pf**2)
     own, own_error = _over(pf, mean_square), _over(np.sqrt(_over(variance, counts)), mean_square)
@@ -68,8 +78,10 @@ def forecast_ratio(sums: Sums, periodic: bool) -> Ratio:
     u = np.broadcast_to(np.maximum(pooled, _LEAST_U)[:, None, None], count.shape)
     prior = (_over(variance, pf**2) / _BETWEEN_KERNELS**2 + (pf <= 0) * 1e18)[:, None, None]
     for periods, cells in _KERNELS:
-        under = _blurred(np.stack([count, products, points, u * squares]), periods, cells, periodic)
-        found, implied = _over(under[1], under[0]), _over(under[3], under[2])
+        under = _blurred(
+            np.stack([count, products, points, u * squares, u * earlier]), periods, cells, periodic
+        )
+        found, implied = _over(under[1], under[0]), _met(under[3], under[2], under[4], under[0])
         weight = _over(under[0], under[0] + prior) * (implied > 0)
         u = np.maximum(u * (1 + weight * (_over(found, implied) - 1)), _LEAST_U)
     # Too small a gain only forgoes some, so take the low end of what the observations allow.

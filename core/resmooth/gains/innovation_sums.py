@@ -21,7 +21,7 @@ class Sums(NamedTuple):
     grid: Array
     """Values, I and I^2; by period and cell."""
     observed: Array
-    """Observations, d h, (d h)^2 and d^2, with d = y - H F and h = H A - H F; likewise."""
+    """Likewise: observations, d h, (d h)^2, d^2, earlier h^2; d = y - H F and h = H A - H F."""
     moments: Array
     """`MemorySums`', by cell."""
     halves: Array
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, periods: int, cells: Cells, flat: Array | None = None) -> "Sums":
-        shapes = [(rows, periods, *cells.shape) for rows in (3, 4)]
+        shapes = [(rows, periods, *cells.shape) for rows in (3, 5)]
         shapes += [(len(MOMENTS), *cells.shape), (4, *cells.shape), (1,)]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         flat = np.zeros(ends[-1]) if flat is None else flat
@@ -97,7 +97,8 @@ def observed_sums(departures: Departures, cells: Cells, period: Array) -> Array:
         sound
     ]
     d, h = departures.innovations[sound], departures.increments[sound]
-    for row, terms in zip(sums.observed, (None, d * h, (d * h) ** 2, d * d), strict=True):
+    every = None, d * h, (d * h) ** 2, d * d, departures.earlier[sound] ** 2
+    for row, terms in zip(sums.observed, every, strict=True):
         row.flat = np.bincount(where, terms, row.size)
     return sums.flat
 

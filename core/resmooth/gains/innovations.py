@@ -4,7 +4,8 @@
     c     = 1 - mean over the grid of I^2 / Pf                  estimates Pa / Pf; in [0, 0.98]
     gamma = r c, less a margin where that is small              r is the model's memory
 
-It varies by level, region and period as far as the observations support.
+Where the network stands still, I^2 is instead averaged at the next observations' places, if that
+gives more. It varies by level, region and period as far as the observations support.
 """
 
 import json
@@ -162,8 +163,8 @@ class Innovations(PointwiseGain):
     def _figures(self, sums: Sums, gamma: Array, c: Array, r: Array) -> dict[str, Any]:
         """In units of I^2, smoothing removes g^2 / (1 - g^2) of a variance of c / (1 - c)."""
         points, _, squares = sums.grid
-        removed, before = squares * gamma**2 / (1 - gamma**2), squares * c / (1 - c)
-        share = removed.sum() / before.sum() if before.any() else 0
+        removed = squares * gamma**2 / (1 - gamma**2)
+        share = (removed * (1 - c) / np.maximum(c, 1e-9)).sum() / max(squares.sum(), 1e-300)
         # A persistent increment m holds a bias m / (1 - r), and smoothing adds m g / (1 - g) to it.
         added = gamma / (1 - gamma)
         harm = squares * added * (added + 2 / (1 - np.minimum(r, _LARGEST_C)))
@@ -237,7 +238,7 @@ def _in_words(figures: dict[str, Any]) -> list[str]:
     lines = [
         f"gamma {listing(gamma)}{' by level' * (len(gamma) > 1)} on average; {low} to {high} by "
         "region and period",
-        f"the error may fall by about {figures['expected_reduction']:.0%}, or by half that",
+        f"expect it to remove very roughly {figures['expected_reduction']:.0%} of the error",
     ]
     lines += [f"from {counted(figures['observations'], 'observation')}"] * bool(
         figures["observations"]

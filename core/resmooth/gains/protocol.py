@@ -172,6 +172,8 @@ class Departures(NamedTuple):
     """y - H F"""
     increments: Array
     """H A - H F"""
+    earlier: Array
+    """H I at the same place, of a cycle shortly before."""
 
 
 @dataclass

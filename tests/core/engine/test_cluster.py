@@ -2,6 +2,7 @@
 
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,6 +28,8 @@ from resmooth.engine.execution.graph import list_nodes
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.planning.planner import Planner, Resources
 from resmooth.engine.run import execute
+from resmooth.validation.gains.basin import Basin
+from resmooth.validation.gains.fixed_b import write
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +107,18 @@ def test_gains_from_the_archive(client, gain):
         workers=6,
     )
     xr.testing.assert_allclose(load("out.zarr"), load("local.nc"), rtol=1e-12)
+
+
+def test_the_innovations_gain(client):
+    paths = write(Basin().run(40, np.random.default_rng(0)), Path())
+    options = {key: paths[key] for key in ("analysis", "increments", "assimilated")}
+    here = run(**options, gain="innovations", output="local.nc")
+    sizes, address = Sizes(segment_steps=8, segment_values=1), client.scheduler.address
+    there = run(sizes, **options, gain="innovations", scheduler=address, workers=4)
+    assert (
+        there.tasks > 10 and there.variables["temp"].estimates == here.variables["temp"].estimates
+    )
+    oracle.assert_close(load("out.nc").temp, load("local.nc").temp.values)
 
 
 def test_xarray_objects_on_the_cluster(client):

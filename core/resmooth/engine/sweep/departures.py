@@ -1,6 +1,6 @@
 """From assimilated observations to the gain's sums, by way of their departures.
 
-What a file does not store is interpolated from the archive, reading only the blocks under them.
+What their files do not store is interpolated from the archive, reading only the blocks under them.
 """
 
 import json
@@ -93,20 +93,28 @@ def _departures(
     innovations: np.ndarray,
     increments: np.ndarray,
 ) -> Departures:
-    if (rows := np.flatnonzero(np.isnan(innovations + increments))).size:
-        analysis, change = _interpolated(plan, reader, number, steps[rows], fractions[rows])
-        # An increment between two stored analyses is in the later one.
-        outputs = np.flatnonzero(plan.archive.timeline.is_output)
-        holder = outputs[np.searchsorted(outputs, steps[rows]).clip(max=len(outputs) - 1)]
-        if (moved := holder != steps[rows]).any():
-            analysis[moved] = _interpolated(
-                plan, reader, number, holder[moved], fractions[rows[moved]]
-            )[0]
-        found = values[rows] - (analysis - plan.archive.job._share_held * change)
-        innovations[rows] = np.where(np.isnan(innovations[rows]), found, innovations[rows])
-        increments[rows] = np.where(np.isnan(increments[rows]), change, increments[rows])
+    timeline, rows = plan.archive.timeline, np.flatnonzero(np.isnan(innovations + increments))
+    cycles, outputs = np.flatnonzero(timeline.is_cycle), np.flatnonzero(timeline.is_output)
+    # Up to four cycles back, as stations may not report at each; at the start, forward.
+    cycle, lag = np.searchsorted(cycles, steps), np.random.default_rng(0).integers(1, 5, len(steps))
+    other = cycles[np.where(cycle >= lag, cycle - lag, cycle + lag).clip(max=len(cycles) - 1)]
+    # An increment between two stored analyses is in the later one.
+    holder = outputs[np.searchsorted(outputs, steps[rows]).clip(max=len(outputs) - 1)]
+    moved = holder != steps[rows]
+    when, which = np.r_[other, steps[rows], holder[moved]], np.r_[: len(steps), rows, rows[moved]]
+    found = _interpolated(plan, reader, number, when, fractions[which])
+    (_, earlier), (analysis, change), (later, _) = np.split(
+        found, np.cumsum([len(steps), len(rows)]), 1
+    )
+    analysis[moved] = later
+    misfits = values[rows] - (analysis - plan.archive.job._share_held * change)
+    innovations[rows] = np.where(np.isnan(innovations[rows]), misfits, innovations[rows])
+    increments[rows] = np.where(np.isnan(increments[rows]), change, increments[rows])
     kept = np.isfinite(innovations + increments)
-    return Departures(number, steps[kept], fractions[kept], innovations[kept], increments[kept])
+    return Departures(
+        number,
+        *(one[kept] for one in (steps, fractions, innovations, increments, np.nan_to_num(earlier))),
+    )
 
 
 def _interpolated(

@@ -21,6 +21,10 @@ class Basin:
     """Of the network, half way."""
     levels: int = len(DEPTHS)
     """How many the profiles reach."""
+    moored: bool = False
+    """Whether they are at the same places every cycle."""
+    every: int = 1
+    """They come at every so many cycles, and the other increments are zero."""
     b: float = 1
     """Scales the assumed background sd."""
     days: tuple[int, ...] = (1,)
@@ -45,7 +49,7 @@ class Basin:
         truth, day = np.zeros(ocean.size), 0
         state = self.first_error * CLIMATE_SD[ocean.level]
         rows: dict[str, dict[int, np.ndarray]] = {"analysis": {}, "increments": {}, "truth": {}}
-        observed = []
+        observed, moorings = [], ocean.profiles(self.profiles, np.random.default_rng(0))
         for cycle in range(0 if self.first_error else -_SETTLING_CYCLES, cycles):
             length, truths = int(rng.choice(self.days)), []
             for _ in range(length):
@@ -53,7 +57,8 @@ class Basin:
             states = self._forecast(ocean, state, length, 0)
             at = length // 2 if self.iau else length - 1
             count = round(self.profiles * (self.growth if 2 * cycle >= cycles else 1))
-            seen = ocean.profiles(count, rng)
+            seen = moorings if self.moored else ocean.profiles(count, rng)
+            seen = seen[: 0 if cycle % self.every else None]
             seen = seen[ocean.level[seen] < self.levels]
             sound = truths[at][seen] + OBSERVATION_SD * rng.normal(
                 self.observation_bias, 1, len(seen)
