@@ -113,7 +113,7 @@ def test_the_innovations_gain(client):
     paths = write(Basin().run(40, np.random.default_rng(0)), Path())
     options = {key: paths[key] for key in ("analysis", "increments", "assimilated")}
     here = run(**options, gain="innovations", output="local.nc")
-    sizes, address = Sizes(segment_steps=8, segment_values=1), client.scheduler.address
+    sizes, address = Sizes(block_values=300, largest_chunk_values=4000), client.scheduler.address
     there = run(sizes, **options, gain="innovations", scheduler=address, workers=4)
     assert (
         there.tasks > 10 and there.variables["temp"].estimates == here.variables["temp"].estimates

@@ -17,10 +17,10 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from resmooth.errors import counted, listing
-from resmooth.gains import innovation_fit as fit
 from resmooth.gains.cells import Cells
 from resmooth.gains.decay import DecayRule
-from resmooth.gains.innovation_sums import GridSums, Sums, observed_sums
+from resmooth.gains.innovations import fit
+from resmooth.gains.innovations.sums import GridSums, Sums, observed_sums
 from resmooth.gains.pointwise import PointwiseGain
 from resmooth.gains.protocol import (
     Array,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from resmooth.gains.innovation_sums import Sums
+from resmooth.gains.innovations.sums import Sums
 from resmooth.gains.model_memory import memory
 from resmooth.gains.protocol import Array
 
