@@ -9,12 +9,14 @@ import numpy as np
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit
+from resmooth.archive.finding.observation_files import list_files
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, listing
 from resmooth.job.evidence import Evidence
 from resmooth.job.model import Job
 from resmooth.observations.locating import stencils
-from resmooth.observations.matching import Matched, match, read_tables
+from resmooth.observations.sample import independent_sample
+from resmooth.observations.stream import ASSIMILATED, Located
 from resmooth.options.source import Source
 from resmooth.progress import Progress
 
@@ -66,7 +68,7 @@ class Misfits:
 class Scorer:
     """Against the reference field or, with `matched`, against point observations."""
 
-    def __init__(self, field: Field, steps: int, estimates: int, matched: Matched | None) -> None:
+    def __init__(self, field: Field, steps: int, estimates: int, matched: Located | None) -> None:
         self.field, self.estimates, self.matched, self.lock = (
             field,
             estimates,
@@ -96,7 +98,12 @@ class Scorer:
             return self.misfits
         wet = self.sums[0] >= 0.5
         increments, *estimates = self.sums[1:] / np.where(wet, self.sums[0], 1)
-        misfit = (matched.values - estimates[0])[wet]
+        # What cannot be compared with the field still has its stored distance from the analysis.
+        moved = np.where(np.isnan(matched.increments), increments, matched.increments)
+        values = np.where(
+            np.isnan(matched.values), estimates[0] + matched.innovations - moved, matched.values
+        )
+        misfit = (values - estimates[0])[wet]
         sound = wet.copy()
         axis = self.field.level_axis
         levels = (
@@ -110,12 +117,12 @@ class Scorer:
         misfits = self.empty()
         misfits.add(
             levels * STRETCHES + self.stretch[matched.steps],
-            matched.values,
+            values,
             increments,
             estimates,
             sound,
         )
-        misfits.skipped = matched.skipped | {
+        misfits.skipped = dict(matched.dropped) | {
             "on land": int((~wet).sum()),
             "grossly unlike the analysis": int((wet & ~sound).sum()),
         }
@@ -206,10 +213,10 @@ def open_with_evidence(
     admit: Admit | None,
 ) -> tuple[Archive, dict[int, Scorer]]:
     """The archive, and a scorer for each field that the evidence covers."""
-    tables = read_tables(evidence, admit) if evidence.observations else []
+    files = list_files(evidence.observation_sources(), admit)
     compared = compared | ({"reference": evidence.reference} if evidence.reference else {})
     archive = open_archive(job, progress, admit, compared)
-    matched: dict[int, Matched | None] = {
+    matched: dict[int, Located | None] = {
         number: None for number, one in enumerate(archive.fields) if "reference" in one.inputs
     }
     if evidence.reference and not matched:
@@ -218,7 +225,7 @@ def open_with_evidence(
             f"it has none of {listing(one.name for one in archive.fields)}",
             "Name its variables after the path, as in 'truth.nc#temp,salt'",
         )
-    matched |= match(archive, evidence, tables) if tables else {}
+    matched |= independent_sample(archive, files) if files else {}
     steps = len(archive.timeline.ticks)
     return archive, {
         n: Scorer(archive.fields[n], steps, estimates, own) for n, own in matched.items()
@@ -229,6 +236,12 @@ def require_matches(name: str, misfits: Misfits, evidence: Evidence) -> None:
     source = evidence.reference or evidence.observations
     if source and not misfits.counts.any():
         why = listing(f"{count:,} {reason}" for reason, count in misfits.skipped.items() if count)
+        if misfits.skipped.get(ASSIMILATED):
+            raise InputError(
+                source.label,
+                f"its usable observations of '{name}' were all assimilated (left out: {why})",
+                "Give observations that the filter did not see, as these cannot judge a smoother",
+            )
         raise InputError(
             source.label,
             f"none of it meets a value of '{name}' (left out: {why})",

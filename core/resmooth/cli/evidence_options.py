@@ -1,8 +1,11 @@
 """The options that name independent data, shared by `tune` and `report`."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from resmooth.errors import InputError
 
 if TYPE_CHECKING:
     from resmooth.job.evidence import Evidence
@@ -14,10 +17,23 @@ def _option(placeholder: str, text: str) -> Any:
 
 Reference = Annotated[str | None, _option("PATH", "Fields on the analysis's grid.")]
 Observations = Annotated[
-    str | None, _option("PATH", "Points in CSV or NetCDF: time, lat, lon, depth, value.")
+    str | None, _option("PATH", "CSV, NetCDF or obs_seq files, or '{path: PATH, key: value}'.")
 ]
 DateOrder = Annotated[str | None, _option("dmy|mdy", "For CSV dates such as 01/02/2020.")]
 Decimal = Annotated[str | None, _option("point|comma", "For CSV numbers such as 1,234.")]
+
+
+def with_keys(source: str | None) -> Any:
+    """A source as a job file would spell it, since there is no job file for evidence."""
+    if not source or not re.fullmatch(r"\{.*:.*\}", source.strip(), re.S):
+        return source
+    import yaml
+
+    try:
+        return yaml.safe_load(source)
+    except yaml.YAMLError:
+        remedy = "Write it like \"{path: 'argo/*.nc#TEMP', level_depths: [5, 15, 25]}\""
+        raise InputError("command line", "the source's keys are not valid YAML", remedy) from None
 
 
 def make_evidence(
@@ -27,7 +43,7 @@ def make_evidence(
 
     given = {
         "reference": reference,
-        "observations": observations,
+        "observations": with_keys(observations),
         "date_order": date_order,
         "decimal": decimal,
     }

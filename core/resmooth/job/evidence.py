@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from resmooth.options.base import Model, refusal
+from resmooth.options.observation_source import ObservationSource, ObservationSourceLike
 from resmooth.options.source import SourceLike
 
 
@@ -21,8 +22,8 @@ class Evidence(Model):
     """
 
     reference: SourceLike | None = Field(default=None, description="Fields on the analysis's grid")
-    observations: SourceLike | None = Field(
-        default=None, description="Point observations in CSV or NetCDF; #name,name picks the values"
+    observations: ObservationSourceLike | None = Field(
+        default=None, description="Files of observations; #variable=column picks the values"
     )
     date_order: Literal["dmy", "mdy"] | None = Field(
         default=None, description="For CSV dates such as 01/02/2020"
@@ -36,6 +37,15 @@ class Evidence(Model):
         if self.reference and self.observations:
             raise ValueError("give a reference or observations, not both")
         return self
+
+    def observation_sources(self) -> list[ObservationSource]:
+        """The observations, if any, with `date_order` and `decimal` where they give none."""
+        if (source := self.observations) is None:
+            return []
+        keys = {
+            key: getattr(source, key) or getattr(self, key) for key in ("date_order", "decimal")
+        }
+        return [source.model_copy(update=keys)]
 
     @classmethod
     def parse(cls, data: Any, *, where: str = "evidence") -> Self:

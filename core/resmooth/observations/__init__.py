@@ -1,1 +1,1 @@
-"""Point observations: read from CSV or NetCDF, and located on the analysis's grid."""
+"""Observations: read from any system's files, and located on the analysis's grid."""

@@ -1,141 +1,105 @@
-"""From files of observations to values, steps and grid positions for each smoothed variable."""
+"""Which of a file's quantities observes which smoothed variable."""
 
-from dataclasses import dataclass
-
-import numpy as np
-
-from resmooth import storage
-from resmooth.archive.archive import Archive, Field
-from resmooth.archive.conventions import units
-from resmooth.archive.finding.catalogue import Admit, Catalogue
-from resmooth.archive.finding.discovery import discover
-from resmooth.archive.formats.opening import is_zarr, reading
-from resmooth.archive.time.spacing import cadence
-from resmooth.archive.time.timeline import Timeline
+from resmooth.archive.archive import Field
+from resmooth.archive.finding.observation_files import ObservationFile
 from resmooth.errors import InputError, listing
-from resmooth.job.evidence import Evidence
-from resmooth.observations.csv_table import CsvTable
-from resmooth.observations.locating import locate
-from resmooth.observations.netcdf_table import NetcdfTable
-from resmooth.observations.table import Table, plain_name
-from resmooth.progress import silent
+from resmooth.observations.batch import Quantity, Reader
+from resmooth.observations.meanings import AIR_SURFACE, families, kinds_of
+from resmooth.observations.readers.table import plain_name
 
+Pairs = list[tuple[Quantity, int]]
 _ANY_VALUE = ("value", "values", "obs", "observation", "observed")
+_EXPLICITLY = "Say which is which after the path, as in 'observations.nc#thetao=TEMP'"
 
 
-@dataclass(frozen=True)
-class Matched:
-    values: np.ndarray
-    steps: np.ndarray
-    fractions: np.ndarray
-    skipped: dict[str, int]
-    """How many were not used, by reason."""
+def field_kinds(field: Field) -> frozenset[str]:
+    return kinds_of(field.name, field.analysis.first_view.variable.text("standard_name"))
 
 
-def read_tables(evidence: Evidence, admit: Admit | None) -> list[Table]:
-    assert evidence.observations is not None
-    tables: list[Table] = []
-    for label in discover(evidence.observations):
-        path = storage.absolute(label)
-        if admit:
-            admit(path)
-        with reading(label):
-            is_store = storage.is_folder(path) and is_zarr(path)
-            magic = b"" if is_store else storage.read(path, 0, 4) or b""
-        if magic.startswith((b"PK", b"\xd0\xcf")):
-            raise InputError(label, "this is a spreadsheet or a zip archive", "Save it as CSV")
-        if is_store or magic.startswith((b"CDF", b"\x89HDF")):
-            entry = Catalogue((), silent, None).scan([label], "observations")[0]
-            tables.append(NetcdfTable(entry, evidence.observations))
-        else:
-            tables.append(CsvTable(path, storage.without_secrets(label), evidence))
-    return tables
-
-
-def match(archive: Archive, evidence: Evidence, tables: list[Table]) -> dict[int, Matched]:
-    """By the number of each field that has any."""
-    source = evidence.observations
-    assert source is not None
-    if source.names and len(source.names) != len(archive.fields):
-        raise InputError(
-            source.label,
-            f"it names {len(source.names)} columns for {len(archive.fields)} variables",
-            "Name one for each, in order",
-        )
-    matched = {}
-    for number, field in enumerate(archive.fields):
-        wanted = (
-            [source.names[number]]
-            if source.names
-            else [field.name, *_ANY_VALUE * (len(archive.fields) == 1)]
-        )
-        columns = [
-            next((one for name in wanted if (one := plain_name(name)[0]) in table.units), None)
-            for table in tables
-        ]
-        parts = [
-            _match_table(archive, field, table, column, evidence)
-            for table, column in zip(tables, columns, strict=True)
-            if column
-        ]
-        if parts:
-            arrays = (
-                np.concatenate([getattr(part, key) for part in parts])
-                for key in ("values", "steps", "fractions")
+def match(fields: list[Field], file: ObservationFile, reader: Reader) -> Pairs:
+    """Each quantity to read, with its field's number. A name that the file lacks is passed over."""
+    names, numbers = file.source.names, {field.name: n for n, field in enumerate(fields)}
+    if not names:
+        # Where observations are stored beside the analysis, that is not one of them.
+        held = {one.name for one in reader.quantities}
+        own = {one.name for one in fields if one.name in held and _is_stored_in(one, file.path)}
+        others = [one for one in reader.quantities if one.name not in own]
+        return _guessed(fields, others, reader.has_types, file.label)
+    if len(names) == len(fields) and not any("=" in name for name in names):
+        names = tuple(f"{field.name}={name}" for field, name in zip(fields, names, strict=True))
+    pairs, loose = [], []
+    for name in names:
+        variable, _, column = (part.strip() for part in name.rpartition("="))
+        if variable and variable not in numbers:
+            raise InputError(
+                file.source.label,
+                f"'{name}' names '{variable}', but the smoothed variables are {listing(numbers)}",
+                "Write the variable first and the column second, as in '#thetao=TEMP'",
             )
-            values, steps, fractions = arrays
-            matched[number] = Matched(
-                values,
-                steps,
-                fractions,
-                {why: sum(part.skipped[why] for part in parts) for why in parts[0].skipped},
-            )
-    if not matched:
+        if (quantity := _named(reader.quantities, column)) and variable:
+            pairs.append((quantity, numbers[variable]))
+        elif quantity:
+            loose.append(quantity)
+    pairs += _guessed(fields, loose, True, file.label)
+    if left := [one.name for one in loose if all(one != paired for paired, _ in pairs)]:
         raise InputError(
-            tables[0].label,
-            "no column holds "
-            f"{listing(source.names or [field.name for field in archive.fields])} (there are "
-            f"{listing(tables[0].units)})",
-            "Name the columns after the path, as in 'observations.csv#temp,salt'",
+            file.label, f"nothing tells which of {listing(numbers)} '{left[0]}' is", _EXPLICITLY
         )
-    return matched
+    return list(dict.fromkeys(pairs))
 
 
-def _match_table(
-    archive: Archive, field: Field, table: Table, column: str, evidence: Evidence
-) -> Matched:
-    source, timeline = evidence.observations, archive.timeline
-    assert source is not None
-    values = table.numbers(column, column)
-    values[np.isin(values, source.missing)] = np.nan
-    given = source.units or table.units[column]
-    wanted = archive.job.analysis.units or field.analysis.first_view.variable.text("units")
-    try:
-        factor, shift = units.conversion(given, wanted, "state")
-    except ValueError as error:
-        raise InputError(
-            table.label,
-            f"'{column}' is in '{given}' and the analysis in '{wanted}': {error}",
-            "Correct the units that it states",
-        ) from None
-    offset = timeline.clock.span(source.offset) if source.offset else 0
-    steps = _nearest_steps(timeline, table.ticks(timeline.clock, column) + offset)
-    fractions = locate(table, column, field.read_grid(), len(values))
-    usable, skipped = np.ones(len(values), bool), {}
-    for why, bad in {
-        "missing": ~np.isfinite(values),
-        "outside the period": steps < 0,
-        "outside the grid": np.isnan(fractions).any(axis=1),
-    }.items():
-        skipped[why] = int((bad & usable).sum())
-        usable &= ~bad
-    return Matched(values[usable] * factor + shift, steps[usable], fractions[usable], skipped)
+def _is_stored_in(field: Field, path: str) -> bool:
+    return any(entry.path == path for entry in field.analysis.entries)
 
 
-def _nearest_steps(timeline: Timeline, ticks: np.ndarray) -> np.ndarray:
-    """-1 where no analysis lies within half a step. Half way counts towards the later."""
-    steps = np.flatnonzero(timeline.is_output)
-    times = timeline.ticks[steps]
-    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, np.nan_to_num(ticks), side="right")
-    reach = 0.55 * cadence(times) + timeline.tolerance
-    return np.where(np.abs(times[nearest] - ticks) <= reach, steps[nearest], -1)
+def _named(quantities: list[Quantity], name: str) -> Quantity | None:
+    exact = (one for one in quantities if name in (one.name, one.alias))
+    return next(exact, None) or next((one for one in quantities if _is_called(one, name)), None)
+
+
+def _is_called(quantity: Quantity, name: str) -> bool:
+    return plain_name(name)[0] in (plain_name(quantity.name)[0], quantity.alias.lower())
+
+
+def _rank(quantity: Quantity, field: Field, is_alone: bool) -> tuple[int, int] | None:
+    """Lower is surer. None if the quantity does not observe the field."""
+    kinds = field_kinds(field)
+    standard_name = field.analysis.first_view.variable.text("standard_name")
+    related = families(kinds) & families(quantity.kinds)
+    if _is_called(quantity, field.name):
+        differ = standard_name and quantity.standard_name and kinds and quantity.kinds
+        return None if differ and not related else (0, quantity.name != field.name)
+    if is_alone and quantity.name.lower() in _ANY_VALUE:
+        return 1, _ANY_VALUE.index(quantity.name.lower())
+    if kinds & quantity.kinds or (standard_name and standard_name == quantity.standard_name):
+        same = bool(standard_name) and standard_name == quantity.standard_name
+        # A profile suits the field with levels, even if one without has the same standard name.
+        return 2, 4 * (not kinds & quantity.kinds) + 2 * (not same) + (len(kinds) > 1)
+    if quantity.kinds <= AIR_SURFACE and field.level_axis is not None:
+        related = set()  # Unlike the sea's top level, the air's lowest is far from the surface.
+    if related or (is_alone and "state" in quantity.kinds):
+        return 3, len(kinds)
+    return None
+
+
+def _guessed(fields: list[Field], quantities: list[Quantity], several: bool, label: str) -> Pairs:
+    """Each quantity goes to its surest field, and unless `several` a field takes its surest."""
+    ranks = {
+        (quantity, number): rank
+        for quantity in quantities
+        for number, field in enumerate(fields)
+        if (rank := _rank(quantity, field, len(fields) == 1))
+    }
+    doubts = []
+    for side in (0,) if several else (0, 1):
+        kept = {}
+        for pair, rank in ranks.items():
+            rivals = [one for one in ranks if one[side] == pair[side] and ranks[one] <= rank]
+            if len(rivals) == 1:
+                kept[pair] = rank
+            elif all(ranks[one] == rank for one in rivals):
+                doubts.append(f"'{pair[0].name}' could be '{fields[pair[1]].name}'")
+        ranks = kept
+    if doubts and not ranks:
+        raise InputError(label, listing(doubts), _EXPLICITLY)
+    return list(ranks)

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import re
+from collections.abc import Callable, Iterable
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,8 @@ _TIME_OF_DAY = re.compile(
     r"[ T,]+(\d\d?):(\d\d(?::\d\d(?:[.,]\d+)?)?)\s*(?:([ap])\.?m\.?)?\s*(.*)$", re.I
 )
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_ISO = re.compile(r"(1[6-9]|2\d)\d\d-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?Z?)?")
+_SERIAL = re.compile(r"(\d{5}(?:[.,]\d+)?)( \d\d?:.*)?")
 
 
 class Cells(NamedTuple):
@@ -27,15 +31,11 @@ class Cells(NamedTuple):
     texts: list[str]
 
     def refusal(self, text: str, cause: str, remedy: str) -> InputError:
-        line = self.lines[self.texts.index(text)]
-        return InputError(
-            self.label, f"line {line}, column '{self.name}': '{text}' {cause}", remedy
-        )
+        line = f"line {self.lines[self.texts.index(text)]}, " if self.lines else ""
+        return InputError(self.label, f"{line}column '{self.name}': '{text}' {cause}", remedy)
 
 
-def decimal_mark(columns: list[Cells], separator: str, stated: str | None) -> str:
-    if stated:
-        return "." if stated == "point" else ","
+def decimal_mark(columns: Iterable[Cells], separator: str) -> str:
     proofs: dict[str, tuple[Cells, str]] = {}
     doubts: dict[str, tuple[Cells, str]] = {}
     for cells in columns:
@@ -59,6 +59,9 @@ def decimal_mark(columns: list[Cells], separator: str, stated: str | None) -> st
 
 
 def parse_numbers(cells: Cells, mark: str) -> np.ndarray:
+    if mark == "." and not re.search(r"[^-+.\deE]", "".join(cells.texts)):
+        with contextlib.suppress(ValueError):
+            return np.array([float(text or "nan") for text in cells.texts])
     grouping = "," if mark == "." else "."
     grouped = re.compile(rf"[1-9]\d{{0,2}}([{grouping}' ]\d{{3}})+")
 
@@ -79,41 +82,56 @@ def parse_numbers(cells: Cells, mark: str) -> np.ndarray:
     return np.array([number(text) for text in cells.texts], float)
 
 
-def parse_dates(cells: Cells, calendar: str, order: str | None) -> np.ndarray:
+def parse_dates(cells: Cells, calendar: str, order: Callable[[], str]) -> np.ndarray:
+    """`order` is asked only if a date has its year last."""
     distinct = [text for text in dict.fromkeys(cells.texts) if text.lower() not in _MISSING]
-    order = order or _day_or_month_first(cells, distinct)
     ticks = {}
-    for text in distinct:
+    if calendar in ("standard", "proleptic_gregorian") and all(map(_ISO.fullmatch, distinct)):
+        with contextlib.suppress(ValueError):
+            dates = np.array([text.rstrip("Z") for text in distinct], "M8[us]")
+            ticks = dict(zip(distinct, dates.astype(np.int64).tolist(), strict=True))
+    for text in () if ticks else distinct:
+        first = order() if _has_year_last(text) else ""
         try:
-            ticks[text] = parse_date(_iso(text, order), calendar)[0]
+            # Argo's days since 1950 look like a spreadsheet's since 1899.
+            spelt = text if cells.name.lower() == "juld" else _from_serial(text)
+            ticks[text] = parse_date(_iso(spelt, first), calendar)[0]
         except ValueError as error:
-            remedy = "Write it like 2020-01-31 12:00"
-            if re.fullmatch(r"\d{5}([.,]\d+)?", text):
-                remedy = (
-                    "If it is a spreadsheet's day number, format the column as dates and save again"
-                )
+            remedy = (
+                "Write it like 2020-01-31 12:00, or head it like 'time (days since 1950-01-01)'"
+            )
             raise cells.refusal(text, f"is not a date ({error})", remedy) from None
     return np.array([ticks.get(text, np.nan) for text in cells.texts], float)
 
 
-def _day_or_month_first(cells: Cells, texts: list[str]) -> str:
-    dates = {
-        text: match
-        for text in texts
-        if (match := _YEAR_LAST.match(text)) and not re.match(r"\d{4}", text)
-    }
-    if any(int(match[1]) > 12 or match[2] == "." for match in dates.values()):
-        return "dmy"
-    if any(int(match[3]) > 12 for match in dates.values()):
-        return "mdy"
-    for text, match in dates.items():
-        if int(match[1]) != int(match[3]):
-            raise cells.refusal(
-                text,
-                "could be day first or month first",
-                "Give --date-order dmy or --date-order mdy",
-            )
-    return "dmy"
+def _from_serial(text: str) -> str:
+    """A spreadsheet's day number, from 1927 to 2173, as a date."""
+    if (match := _SERIAL.fullmatch(text)) is None:
+        return text
+    seconds = round(float(match[1].replace(",", ".")) * 86400)
+    date = datetime(1899, 12, 30) + timedelta(seconds=seconds)
+    return f"{date:%Y-%m-%d}{match[2]}" if match[2] else f"{date:%Y-%m-%d %H:%M:%S}"
+
+
+def _has_year_last(text: str) -> re.Match[str] | None:
+    return None if re.match(r"\d{4}", text) else _YEAR_LAST.match(text)
+
+
+def date_order(columns: Iterable[Cells]) -> str:
+    month_first, doubt = False, None
+    for cells in columns:
+        for text in dict.fromkeys(cells.texts):
+            if (match := _has_year_last(text)) is None:
+                continue
+            if int(match[1]) > 12 or match[2] == ".":
+                return "dmy"
+            month_first |= int(match[3]) > 12
+            if doubt is None and int(match[1]) != int(match[3]):
+                remedy = "Give --date-order dmy or --date-order mdy"
+                doubt = cells.refusal(text, "could be day first or month first", remedy)
+    if doubt and not month_first:
+        raise doubt
+    return "mdy" if month_first else "dmy"
 
 
 def _iso(text: str, order: str) -> str:

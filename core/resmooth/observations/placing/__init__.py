@@ -1,0 +1,1 @@
+"""Where on the analysis's grid an observation lies, as fractional indices."""
