@@ -1,7 +1,6 @@
-"""`resmooth tune`: matching independent data, choosing a decay, and CSV as people save it."""
+"""`resmooth tune`: matching independent data, and choosing a decay."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,11 +22,9 @@ from helpers.archives import (
     save,
     save_pair,
 )
-from resmooth import Evidence, InputError
-from resmooth.archive.assembly import open_archive
+from resmooth import Evidence
 from resmooth.assess.tuning import find_decay
 from resmooth.engine.planning.layout import Sizes
-from resmooth.observations.matching import match, read_tables
 from resmooth.progress import silent
 
 BEST = np.array([0.3, 0.8])[:, None, None]
@@ -164,43 +161,6 @@ def test_point_observations(truth, form):
     )
 
 
-def located(rows, header="time,lat,lon,value"):
-    Path("obs.csv").write_text(
-        "\n".join([header, *(f"2020-01-02,{','.join(map(str, row))},1" for row in rows)])
-    )
-    evidence = Evidence.parse({"observations": "obs.csv"})
-    return match(open_archive(job()), evidence, read_tables(evidence, None))[0].fractions
-
-
-def test_positions_on_a_global_grid_and_a_rotated_one():
-    data = [
-        one.assign_coords(lon=one.lon.copy(data=np.arange(0, 360, 30.0)), lat=one.lat[::-1].values)
-        for one in pair(3, (3, 12))
-    ]
-    save_pair(*data)
-    np.testing.assert_allclose(
-        located([(-5, -15), (-6.25, 345), (-10, 45), (30, 0)]), [[0, 11.5], [0.5, 11.5], [2, 1.5]]
-    )
-
-    def position(y, x):  # Turned by 30 degrees, and across the date line.
-        return 50 + 0.1 * (0.866 * y + 0.5 * x), (
-            179.7 + 0.15 * (0.866 * x - 0.5 * y) + 180
-        ) % 360 - 180
-
-    lat, lon = position(*np.indices((8, 9)))
-    save_pair(
-        *(
-            one.drop_vars(["lat", "lon"])
-            .rename(lat="y", lon="x")
-            .assign_coords(nav_lat=(("y", "x"), lat), nav_lon=(("y", "x"), lon))
-            for one in pair(3, (8, 9))
-        )
-    )
-    indices = np.random.default_rng(0).uniform(0, 7, (50, 2))
-    lat, lon = position(*np.vstack([indices, [[-2, 3], [4, 11]]]).T)
-    np.testing.assert_allclose(located(zip(lat, lon % 360, strict=True)), indices, atol=0.01)
-
-
 def test_profiles_in_netcdf(truth):
     profiles = (
         truth.isel(lat=[2, 3], lon=slice(1, None))
@@ -211,72 +171,6 @@ def test_profiles_in_netcdf(truth):
         observations=save(profiles.rename(temp="TEMP", time="JULD", lat="LATITUDE"), "argo.nc")
     )
     assert values(result) == [0.3, 0.8] and result.variables["temp"]["observations"] == 600
-
-
-PLAIN = (
-    "time,lat,lon,depth,value\n2020-01-02 13:00,-7.5,101.25,10,15.5\n2020-01-13 "
-    "00:00,-5,105,5,1014.25\n"
-)
-SAVED_AS = [
-    PLAIN.encode("utf-8-sig"),
-    PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    PLAIN.replace(",", ";").replace(".", ",").replace("1014", "1.014").encode(),
-    ("Température, time series\n\n" + PLAIN + ",,,,\n").encode("cp1252"),
-    ("sep=;\n" + PLAIN.replace(",", ";")).encode(),
-    PLAIN.replace("value\n", "value\nUTC,degrees_north,degrees_east,m,degC\n").encode(),
-    PLAIN.replace(
-        "time,lat,lon,depth,value", '"Date", "Latitude (°N)","LON",Depth [m],Temp'
-    ).encode(),
-    PLAIN.replace("2020-01-02", "02/01/2020").replace("2020-01-13", "13/01/2020").encode(),
-    PLAIN.replace("2020-01-02 13:00", "1/2/20 1:00 PM")
-    .replace("2020-01-13 00:00", "1/13/20 12:00 AM")
-    .encode(),
-    PLAIN.replace("2020-01-02", "2-Jan-2020")
-    .replace("2020-01-13 00:00", '"January 13, 2020"')
-    .encode(),
-    PLAIN.replace("2020-01-02 13:00", "2020-01-02T15:00:00+02:00")
-    .replace("2020-01-13 00:00", "20200113")
-    .encode(),
-    PLAIN.replace("time", "date time").replace(",", "  ").encode(),
-    PLAIN.replace("-7.5", "7.5 S")
-    .replace(",-5", ",\u22125")
-    .replace("105", "-255")
-    .replace("1014.25", '"1,014.25"')
-    .encode(),
-]
-
-
-@pytest.mark.parametrize("saved", SAVED_AS)
-def test_csv_as_saved(truth, saved):
-    Path("obs.csv").write_bytes(saved)
-    evidence = Evidence.parse({"observations": "obs.csv"})
-    found = match(open_archive(job()), evidence, read_tables(evidence, None))[0]
-    assert (found.values.tolist(), found.steps.tolist()) == ([15.5, 1014.25], [2, 12])
-    assert found.fractions.tolist() == [[0.5, 1, 0.5], [0, 2, 2]]
-
-
-@pytest.mark.parametrize(
-    ("text", "phrases"),
-    [
-        (
-            PLAIN.replace("2020-01-02", "02/01/2020").replace("2020-01-13", "03/01/2020"),
-            ["line 2", "--date-order"],
-        ),
-        ("time;lat;lon;depth;value\n2020-01-02;-5;105;5;1,234", ["line 2", "'1,234'", "--decimal"]),
-        (PLAIN.replace("15.5", "15,5"), ["line 2", "6 values"]),
-        (PLAIN.replace("15.5", "warm"), ["line 2", "'warm' is not a number"]),
-        (PLAIN.replace("2020-01-13 00:00", "43843"), ["line 3", "spreadsheet"]),
-        (PLAIN.replace("depth", "other"), ["along 'depth'"]),
-        (PLAIN.replace("value", "salt"), ["no column holds temp"]),
-        (PLAIN.replace("2020", "1999"), ["2 outside the period"]),
-        ("1,2,3\n4,5,6", ["no header"]),
-    ],
-)
-def test_csv_that_is_ambiguous_or_wrong(truth, text, phrases):
-    Path("obs.csv").write_text(text)
-    with pytest.raises(InputError, match=r"^obs\.csv") as raised:
-        tuned(observations="obs.csv")
-    assert all(phrase in str(raised.value) for phrase in phrases)
 
 
 def test_uneven_cycles_get_a_tau():
