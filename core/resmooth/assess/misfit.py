@@ -1,5 +1,6 @@
 """Squared misfits of several estimates to independent data, by level and by stretch of time."""
 
+import itertools
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -194,11 +195,12 @@ class PointBlock:
         rows = np.arange(*np.searchsorted(self.steps, [steps.start, steps.stop]))
         rows = rows[~np.isnan(analysis[self.steps[rows] - steps.start, self.column[rows]])]
         at = self.steps[rows] - steps.start, self.column[rows]
-        values = np.array(
-            [np.ones(len(rows)), increments[at], *(estimate[at] for estimate in estimates)]
-        )
-        with self.scorer.lock:
-            np.add.at(self.scorer.sums.T, self.observation[rows], (values * self.weight[rows]).T)
+        observation, weight = self.observation[rows], self.weight[rows]
+        # One estimate at a time: together they would take gigabytes for a dense network.
+        parts = (values[at] * weight for values in itertools.chain([increments], estimates))
+        for sums, part in zip(self.scorer.sums, itertools.chain([weight], parts), strict=True):
+            with self.scorer.lock:
+                np.add.at(sums, observation, part)
 
     def finish(self) -> None:
         """Its sums are already the scorer's."""

@@ -10,8 +10,8 @@ from resmooth.archive.finding.observation_files import ObservationFile
 from resmooth.errors import InputError, listing
 from resmooth.observations.stream import ASSIMILATED, PRESUMED, Located, describe_contents, stream
 
-MOST_HELD = 400_000
-"""Over all variables. Scoring one against 22 decays takes about 600 bytes."""
+MOST_HELD = 250_000
+"""Over all variables. Scoring one against 22 decays takes about a kilobyte."""
 _COLUMNS = ("steps", "fractions", "values", "innovations", "increments")
 _GOLDEN = (5**0.5 - 1) / 2
 

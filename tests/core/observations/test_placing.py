@@ -8,6 +8,7 @@ from helpers.archives import (
     save_pair,
 )
 from helpers.observation_files import archive, csv, read, refusal
+from resmooth.observations.placing.mesh import Mesh
 
 
 def located(rows, header="time,lat,lon,value"):
@@ -41,6 +42,22 @@ def test_positions_on_a_global_grid_and_a_rotated_one():
     indices = np.random.default_rng(0).uniform(0, 7, (50, 2))
     lat, lon = position(*np.vstack([indices, [[-2, 3], [4, 11]]]).T)
     np.testing.assert_allclose(located(zip(lat, lon % 360, strict=True)), indices, atol=0.01)
+
+
+def test_a_large_mesh_places_points_as_a_search_would():
+    """Round a pole, where the chart's guesses are at their worst, and with unwritten nodes."""
+    y, x = np.indices((330, 330)) - 160.3
+
+    def position(y, x):
+        return 90 - 0.1 * np.hypot(y, x), np.degrees(np.arctan2(y, x))
+
+    latitude, longitude = position(y, x)
+    latitude[:20, :20] = longitude[:20, :20] = 0
+    wanted = np.random.default_rng(0).uniform(21, 360, (20000, 2))
+    found = Mesh(latitude, longitude).place(*position(*(wanted - 160.3).T))
+    inside = (wanted <= 329).all(axis=1)
+    np.testing.assert_allclose(found[inside], wanted[inside], atol=0.01)
+    assert np.isnan(found[(wanted > 329.6).any(axis=1)]).all()
 
 
 def levels(heading, values, **keys):

@@ -49,7 +49,9 @@ class Levels:
         if self.axis is None or self.axis.size == 1:
             return self._on_one_level(batch, file)
         size, own = len(steps), batch.along.get(self.axis.dim)
-        verticals = [own] * bool(own) + batch.verticals
+        verticals = batch.verticals
+        if own and not (file.source.vertical and verticals):
+            verticals = [own, *(one for one in verticals if one is not own)]
         on_top = batch.quantity.kinds and batch.quantity.kinds <= SEA_SURFACE
         if not verticals and not on_top and batch.at_surface is None:
             if self.axis.dim not in batch.indices:
@@ -58,7 +60,6 @@ class Levels:
             return {}
         found, waiting, unfit = np.full(size, np.nan), np.ones(size, bool), {}
         for vertical in verticals:
-            assert vertical is not None
             if not (rows := waiting & ~np.isnan(vertical.values)).any():
                 continue
             placed = self._placed(vertical, vertical is own, batch, fractions, steps, file)

@@ -6,11 +6,9 @@ import io
 import json
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
-from typing import IO
 
 import numpy as np
 
@@ -26,7 +24,15 @@ from resmooth.observations.readers.csv_values import (
     parse_numbers,
 )
 from resmooth.observations.readers.flags import codes_of
-from resmooth.observations.readers.table import Rows, Table, labelled, means, plain_name, to_ticks
+from resmooth.observations.readers.table import (
+    Opener,
+    Rows,
+    Table,
+    labelled,
+    means,
+    plain_name,
+    to_ticks,
+)
 from resmooth.options.observation_source import ObservationSource
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -40,12 +46,7 @@ _PART_OF_A_DAY = re.compile(r"(0([.,]\d+)?)?")
 class CsvTable(Table):
     """Holds a few rows at a time, and reads the file again where a spelling must be judged."""
 
-    def __init__(
-        self,
-        opener: Callable[[], AbstractContextManager[IO[bytes]]],
-        label: str,
-        source: ObservationSource,
-    ) -> None:
+    def __init__(self, opener: Opener, label: str, source: ObservationSource) -> None:
         self.opener, self.label, self.source = opener, label, source
         self.encoding = self._encoding()
         start = list(islice(self._lines(), _LINES_BEFORE_THE_HEADER + 10))

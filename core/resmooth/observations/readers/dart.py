@@ -1,10 +1,8 @@
 """DART's observation sequences, in ASCII."""
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
 from itertools import chain
-from typing import IO
 
 import numpy as np
 
@@ -21,7 +19,7 @@ from resmooth.observations.batch import (
     Reader,
     Request,
 )
-from resmooth.observations.readers.table import labelled, to_ticks
+from resmooth.observations.readers.table import Opener, labelled, to_ticks
 from resmooth.observations.readers.unlabelled import usual_units
 from resmooth.options.observation_source import ObservationSource
 
@@ -73,12 +71,7 @@ def _quantity(name: str) -> Quantity:
 class DartReader(Reader):
     has_types = True
 
-    def __init__(
-        self,
-        opener: Callable[[], AbstractContextManager[IO[bytes]]],
-        label: str,
-        source: ObservationSource,
-    ) -> None:
+    def __init__(self, opener: Opener, label: str, source: ObservationSource) -> None:
         self.opener, self.label, self.source = opener, label, source
         with opener() as file:
             start = file.read(1 << 20)

@@ -2,8 +2,10 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import IO
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from resmooth.errors import InputError
 from resmooth.options.observation_source import ObservationSource
 from resmooth.options.source import TimeSpec
 
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+"""Gives a text file's bytes from the start, unpacked."""
 UNITS_IN_A_NAME = r"_(m|cm|km|ft|db|dbar|hpa|pa)"
 _ALIASES = {
     "time": r"(valid|obs)?_?(time|date|date_?time|time_?stamp)(_utc)?|juld",
