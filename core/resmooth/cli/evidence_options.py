@@ -24,7 +24,7 @@ Decimal = Annotated[str | None, _option("point|comma", "For CSV numbers such as 
 
 
 def with_keys(source: str | None) -> Any:
-    """A source as a job file would spell it, since there is no job file for evidence."""
+    """A source as a job file would spell it, for the keys that have no option."""
     if not source or not re.fullmatch(r"\{.*:.*\}", source.strip(), re.S):
         return source
     import yaml

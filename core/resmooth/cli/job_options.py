@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from resmooth.cli.evidence_options import with_keys
 from resmooth.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,6 +59,8 @@ def make_job(files: list[str] | None, options: dict[str, Any]) -> "Job":
     from resmooth.job.model import Job
 
     given = {key: value for key, value in options.items() if value not in (None, [])}
+    if "assimilated" in given:
+        given["assimilated"] = [with_keys(source) for source in given["assimilated"]]
     if not files:
         return Job.parse(given, where="command line", need_decay=False)
     if len(files) > 1:

@@ -157,9 +157,23 @@ def test_what_is_not_observed_borrows():
     assert (salt["borrowed"], flow["borrowed"]) == (None, "from salt")
     assert temp["borrowed"].startswith("for levels 2 to 3 from 1")
     np.testing.assert_allclose(flow["gamma"], salt["gamma"], atol=0.01)
-    np.testing.assert_allclose(temp["gamma"][2:], temp["gamma"][1], atol=0.03)
+    # With r = 0.9, and Pf taken a fifth smaller than at the level that lends.
+    wary = 0.9 - (0.9 - temp["gamma"][1]) / 0.8
+    np.testing.assert_allclose(temp["gamma"][2:], wary, atol=0.03)
     told = estimates(run(**options, borrow="flow=temp"), "flow")
     assert told["borrowed"] == "from temp" and max(told["gamma"]) < min(flow["gamma"])
+
+
+def test_a_misspelt_name_or_a_variable_that_loses_all_its_observations_is_warned_of():
+    a, i, y, *_ = filtered(40, (6, 6), 0.9, 2.0)
+    save_pair(*(xr.merge([field(one), field(one, name="salt")]) for one in (a, i)))
+    xr.merge([field(y, name="T"), field(y, name="S")]).to_dataframe().to_csv("obs.csv")
+    warned = run(assimilated="obs.csv#temp=T,salt=Z", gain="innovations").warnings
+    assert any("only temp got" in one and "t, s" in one for one in warned)
+    sources = ["obs.csv#temp=T", "{path: 'obs.csv#salt=S', offset: 400d}"]
+    arguments = ["--analysis", "an.nc", "--increments", "inc.nc", "--gain", "auto", "-o", "b.nc"]
+    result = in_process("smooth", *arguments, *(f"--assimilated={one}" for one in sources))
+    assert "salt: all its observations were left out" in result.output
 
 
 @pytest.mark.parametrize("stored_as", [np.nan, 0, 271.35])

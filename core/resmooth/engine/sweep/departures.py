@@ -4,7 +4,7 @@ What their files do not store is interpolated from the archive, reading only the
 """
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from typing import TYPE_CHECKING
@@ -28,7 +28,8 @@ _TASK_BYTES, _TASK_FILES = 256 << 20, 2000
 _COLUMNS = ("steps", "fractions", "values", "innovations", "increments")
 
 Share = list[np.ndarray]
-"""Each field's sums, and last as JSON what was used of each source and dropped of each field."""
+"""Each field's sums; last, as JSON, the source's label and each field's counts by fate."""
+_USED = "used"
 
 
 def file_groups(archive: Archive) -> list[list[ObservationFile]]:
@@ -52,16 +53,16 @@ def file_groups(archive: Archive) -> list[list[ObservationFile]]:
 def observe(plan: Plan, files: list[ObservationFile], advanced: Callable[[], None]) -> Share:
     from resmooth.observations.stream import stream
 
-    archive, used = plan.archive, 0
-    sums, dropped = [np.zeros(())] * len(archive.fields), [Counter[str]() for _ in archive.fields]
+    archive = plan.archive
+    sums, fates = [np.zeros(())] * len(archive.fields), [Counter[str]() for _ in archive.fields]
     with closing(reader_for(plan, int(np.argmax(plan.cache_bytes)))) as reader:
-        for number, columns in _gathered(stream(archive, files, "assimilated"), dropped, advanced):
+        for number, columns in _gathered(stream(archive, files, "assimilated"), fates, advanced):
             departures = _departures(plan, reader, number, *columns)
-            dropped[number]["on land"] += len(columns[0]) - len(departures.steps)
+            fates[number]["on land"] += len(columns[0]) - len(departures.steps)
             if len(departures.steps):
                 sums[number] = sums[number] + archive.gain.observe(departures)
-                used += len(departures.steps)
-    return [*sums, np.array(json.dumps([{files[0].source.label: used}, dropped]))]
+                fates[number][_USED] += len(departures.steps)
+    return [*sums, np.array(json.dumps([files[0].source.label, fates]))]
 
 
 def _gathered(
@@ -146,33 +147,40 @@ def _interpolated(
 
 
 def pooled(archive: Archive, shares: Iterable[Share]) -> Share:
-    """All tasks' shares as one, with warnings in place of what was used. Refused if none was."""
+    """All tasks' shares as one, with warnings and what was dropped. Refused if all were."""
     from resmooth.observations.stream import describe_contents
 
-    sums, dropped = [np.zeros(())] * len(archive.fields), [Counter[str]() for _ in archive.fields]
-    used: Counter[str] = Counter()
+    names = [field.name for field in archive.fields]
+    sums, fates = [np.zeros(())] * len(names), [Counter[str]() for _ in names]
+    served: defaultdict[str, set[str]] = defaultdict(set)
     for *own, counts in shares:
-        sums, (by_source, by_field) = list(map(np.add, sums, own)), json.loads(str(counts))
-        used.update(by_source)
-        for total, reasons in zip(dropped, by_field, strict=True):
-            total.update(reasons)
-    unused = {
-        file.source.label: file for file in archive.assimilated[::-1] if not used[file.source.label]
-    }
-    names = listing(field.name for field in archive.fields)
-    if not used.total():
-        file, every = archive.assimilated[0], sum(dropped, Counter[str]())
+        sums, (label, by_field) = list(map(np.add, sums, own)), json.loads(str(counts))
+        for name, total, found in zip(names, fates, by_field, strict=True):
+            total.update(found)
+            served[label].update([name] * bool(found.get(_USED)))
+    used = [one.pop(_USED, 0) for one in fates]
+    if not any(used):
+        file, every = archive.assimilated[0], sum(fates, Counter[str]())
         why = listing(f"{count:,} {reason}" for reason, count in every.items())
         raise InputError(
             file.source.label,
-            f"no observation meets a value of {names} "
-            + (f"(left out: {why})" if every else f"({describe_contents(file)})"),
+            f"no observation meets a value of {listing(names)} "
+            + (f"(left out: {why})" if every else f"(it holds {describe_contents(file)})"),
             "Check their times and positions against what `resmooth inspect` shows"
             if every
             else "Say which values belong to which variable, as in 'observations.nc#zos=SLA'",
         )
     warnings = [
-        f"{label}: none of its observations could be used for {names} ({describe_contents(file)})"
-        for label, file in unused.items()
+        f"{name}: all its observations were left out, so it borrows its decay"
+        for name, count, dropped in zip(names, used, fates, strict=True)
+        if dropped.total() and not count
     ]
-    return [*sums, np.array(json.dumps([warnings, dropped]))]
+    for label, file in {one.source.label: one for one in archive.assimilated[::-1]}.items():
+        if len(got := sorted(served[label])) < max(len(file.source.names), 1):
+            said = (
+                f"only {listing(got)} got observations from it"
+                if got
+                else "none of its observations was used"
+            )
+            warnings.append(f"{label}: {said} (it holds {describe_contents(file)})")
+    return [*sums, np.array(json.dumps([warnings, fates]))]

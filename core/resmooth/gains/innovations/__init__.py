@@ -38,10 +38,12 @@ from resmooth.options.decay import by_variable
 from resmooth.options.per_variable import each, require_known
 
 _LARGEST_C = 0.98
-_MARGIN = 0.2
+_SMALL = 0.4
 """A small gamma has little to gain and errs high, as errors are forgotten before increments are."""
 _PERIODS, _CYCLES_A_PERIOD, _CELLS_A_SIDE, _POINTS_A_CELL, _MOST_CELLS = 32, 5, 32, 6, 400_000
 _TRUSTED_OBSERVATIONS, _TRUSTED_ERROR, _TRUSTED_CYCLES = 1000, 0.1, 30
+_UNSEEN = 0.8
+"""On the u of a level with no observations, whose increments only B vouches for."""
 _ALIKE = 0.3
 """The least correlation of two variables' squared increments that shows they are balanced."""
 
@@ -119,7 +121,7 @@ class Innovations(PointwiseGain):
         """Each variable's gamma by period and cell; then what to say of them all, as JSON."""
         every = [Sums.of(self.period[-1] + 1, *pair) for pair in zip(self.cells, sums, strict=True)]
         ratios = [
-            fit.forecast_ratio(one, cells.periodic)
+            fit.forecast_ratio(one, self.cycles, cells.periodic)
             for one, cells in zip(every, self.cells, strict=True)
         ]
         gammas, said = [], []
@@ -128,7 +130,7 @@ class Innovations(PointwiseGain):
             u, levels = _on_cells_of(ratios[lender], own.grid.shape[1:])
             c = (1 - 1 / np.maximum(u, 1)).clip(0, _LARGEST_C)
             r = fit.regional_memory(own, self.cycles, cells.periodic)
-            gamma = (r * c - _MARGIN * (1 - r * c) ** 3).clip(0)
+            gamma = (r * c - (_SMALL - r * c).clip(0) / 2).clip(0)
             gammas.append(gamma.round(4))  # So that the order of summing leaves no trace.
             figures, doubts = (
                 self._figures(own, gammas[-1], c, r),
@@ -268,6 +270,7 @@ def _on_cells_of(ratio: fit.Ratio, shape: Sequence[int] | None = None) -> tuple[
     levels, seen = np.arange(len(ratio.counts)), np.flatnonzero(ratio.counts)
     nearest = seen[np.abs(levels[:, None] - seen).argmin(axis=1)] if seen.size else levels
     u = ratio.values[:, nearest] * bool(seen.size)
+    u[:, nearest != levels] *= _UNSEEN
     if shape is not None and shape[1] != len(levels):  # Other levels: take the best observed one.
         u = u[:, [ratio.counts.argmax()]]
     return _resampled(u, shape or u.shape), nearest

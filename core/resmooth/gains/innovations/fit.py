@@ -17,7 +17,9 @@ _KERNELS = ((4, _ALL), (1, _ALL), (_ALL, 4), (_ALL, 2), (_ALL, 1), (3, 2))
 """Gaussians' widths in periods and in cells, in the order that they are applied."""
 _BETWEEN_KERNELS, _BETWEEN_LEVELS = 0.12, 0.25
 """How far u is expected to differ, as a share of itself, before any data say so."""
-_MEMORY_CELLS, _MEMORY_CYCLES = 2, 100
+_MEMORY_CELLS = 2
+_CYCLES_TO_TELL_REGIONS = 100
+"""Over fewer, what sets a region apart is mostly the storms or eddies that happened to pass."""
 _BY_CHANCE = 0.5
 """How far I^2 at a moving network's places may exceed the grid's mean, as a share of it."""
 _LEAST_U = 0.25
@@ -53,7 +55,7 @@ def _met(squares: Array, points: Array, earlier: Array, count: Array) -> Array:
     return np.maximum(on_the_grid, _over(earlier, count) - _BY_CHANCE * on_the_grid)
 
 
-def forecast_ratio(sums: Sums, periodic: bool) -> Ratio:
+def forecast_ratio(sums: Sums, cycles: int, periodic: bool) -> Ratio:
     """Levels with no observations are left for the caller to fill."""
     (points, _, squares), (count, products, powers, innovations, earlier) = sums.grid, sums.observed
     # Each period is put in units of its own innovations, or a spin-up would outweigh the rest.
@@ -83,9 +85,10 @@ def forecast_ratio(sums: Sums, periodic: bool) -> Ratio:
         )
         found, implied = _over(under[1], under[0]), _met(under[3], under[2], under[4], under[0])
         weight = _over(under[0], under[0] + prior) * (implied > 0)
+        weight *= 1 if cells == _ALL else min(cycles / _CYCLES_TO_TELL_REGIONS, 1) ** 2
         u = np.maximum(u * (1 + weight * (_over(found, implied) - 1)), _LEAST_U)
     # Too small a gain only forgoes some, so take the low end of what the observations allow.
-    doubt = (2 + 10 / np.sqrt(max(counts.sum(), 1))) * _over(error, np.maximum(pooled, _LEAST_U))
+    doubt = (0.7 + 30 / np.sqrt(max(counts.sum(), 1))) * _over(error, np.maximum(pooled, _LEAST_U))
     overall = np.linalg.norm(own_error * counts) / max(own @ counts, 1e-30)
     return Ratio(u * (1 - doubt).clip(0)[:, None, None], counts, float(overall))
 
@@ -105,7 +108,7 @@ def regional_memory(sums: Sums, cycles: int, periodic: bool) -> Array:
     """r by cell. A short archive leans on the whole level's, and 0 stands for unknown."""
     pooled = np.nan_to_num(memory(sums.moments.sum(axis=(2, 3), keepdims=True)))
     local = memory(_blurred(sums.moments[:, None], _ALL, _MEMORY_CELLS, periodic)[:, 0])
-    return pooled + cycles / (cycles + _MEMORY_CYCLES) * np.nan_to_num(local - pooled)
+    return pooled + cycles / (cycles + _CYCLES_TO_TELL_REGIONS) * np.nan_to_num(local - pooled)
 
 
 def persistent_share(sums: Sums) -> Array:
