@@ -1,9 +1,19 @@
 """The one error for refused input, the one warning, and the wording they share."""
 
 import re
+import signal
+import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+_CONTROLS = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str, but: str = "") -> str:
+    """With whatever a terminal would obey, and not show, written as an escape."""
+    return _CONTROLS.sub(lambda m: m[0] if m[0] in but else ascii(m[0])[1:-1], text)
 
 
 class InputError(ValueError):
@@ -22,7 +32,11 @@ class InputError(ValueError):
         self.where, self.cause, self.remedy = where, cause, remedy
 
     def __str__(self) -> str:
-        return f"{self.where}: {self.cause}. {self.remedy}."
+        return printable(f"{self.where}: {self.cause}. {self.remedy}.")
+
+
+class Unavailable(InputError):
+    """An input that is out of reach and may come back as it was, so finished work is kept."""
 
 
 class ResmoothWarning(UserWarning):
@@ -37,7 +51,7 @@ class ResmoothWarning(UserWarning):
 def issue_warnings(texts: Iterable[str]) -> None:
     """From a public function, so that they point at its caller."""
     for text in texts:
-        warnings.warn(text, ResmoothWarning, stacklevel=3)
+        warnings.warn(printable(text), ResmoothWarning, stacklevel=3)
 
 
 @contextmanager
@@ -53,6 +67,19 @@ def naming_keys() -> Iterator[None]:
         error.cause, error.remedy = respelled(error.cause), respelled(error.remedy)
         error.args = error.where, error.cause, error.remedy
         raise
+
+
+@contextmanager
+def handling_signals(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """For a while, in place of whatever Python code handles Ctrl-C and SIGTERM."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {n: signal.signal(n, handler) for n in numbers if callable(signal.getsignal(n))}
+    try:
+        yield
+    finally:
+        for number, own in before.items():
+            signal.signal(number, own)
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

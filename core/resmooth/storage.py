@@ -1,14 +1,61 @@
 """Files by path or fsspec URL. Local paths skip fsspec, which is slow to import and to call."""
 
 import contextlib
+import errno
 import os
 import re
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 from resmooth.errors import InputError
+
+T = TypeVar("T")
+RETRY_SECONDS = (0.2, 1, 3)
+# What a damaged file or a wrong name can cause. Any other number is the machine's or the store's.
+_OF_THE_FILE = {
+    *(errno.ENOENT, errno.EACCES, errno.EPERM, errno.EEXIST, errno.EISDIR, errno.ENOTDIR),
+    *(errno.ELOOP, errno.ENAMETOOLONG, errno.EINVAL, errno.EOVERFLOW, errno.EFBIG),
+}
+_NETWORK = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "azure", "requests", "urllib3", "http")
+
+
+class StoreFault(OSError):
+    """A fault of the machine or the network that outlasted every retry."""
+
+
+def is_passing(error: BaseException | None) -> bool:
+    """Whether an error, or one that led to it, says nothing about the data."""
+    if error is None or isinstance(error, InputError):
+        return False
+    if isinstance(error, StoreFault | ConnectionError | TimeoutError):
+        return True
+    if isinstance(error, OSError) and (error.errno or 0) > 0 and error.errno not in _OF_THE_FILE:
+        return True
+    if type(error).__module__.startswith(_NETWORK):
+        response = getattr(error, "response", None)
+        answer = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
+        status = getattr(error, "status", None) or answer.get("HTTPStatusCode")
+        return status not in (401, 403, 404, 410, 412, 416)
+    return is_passing(error.__cause__)
+
+
+def patiently(call: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Try again after a passing fault."""
+    pauses = iter(RETRY_SECONDS)
+    while True:
+        try:
+            return call(*arguments, **options)
+        except Exception as error:
+            if isinstance(error, StoreFault) or not is_passing(error):
+                raise
+            if (pause := next(pauses, None)) is None:
+                tries = len(RETRY_SECONDS) + 1
+                cause = without_secrets(str(error) or type(error).__name__)
+                raise StoreFault(f"the storage failed {tries} times running ({cause})") from error
+        time.sleep(pause)
 
 
 class Stamp(NamedTuple):
@@ -51,22 +98,24 @@ def filesystem(url: str) -> Any:
 
 
 def exists(path: str) -> bool:
-    return bool(filesystem(path).exists(path)) if is_url(path) else os.path.lexists(path)
+    return patiently(filesystem(path).exists, path) if is_url(path) else os.path.lexists(path)
 
 
 def is_folder(path: str) -> bool:
-    return bool(filesystem(path).isdir(path)) if is_url(path) else os.path.isdir(path)
+    return patiently(filesystem(path).isdir, path) if is_url(path) else os.path.isdir(path)
 
 
 def names_in(folder: str) -> list[str]:
     if not is_url(folder):
         return os.listdir(folder)
-    listed = filesystem(folder).ls(folder, detail=False)
+    listed = patiently(filesystem(folder).ls, folder, detail=False)
     return [name.rstrip("/").rpartition("/")[2] for name in listed]
 
 
 def stamp(path: str) -> Stamp:
-    return _remote_stamp(filesystem(path).info(path)) if is_url(path) else _stamp(os.stat(path))
+    if is_url(path):
+        return _remote_stamp(patiently(filesystem(path).info, path))
+    return _stamp(os.stat(path))
 
 
 def _stamp(status: os.stat_result) -> Stamp:
@@ -82,7 +131,7 @@ def walk(root: str) -> Iterator[tuple[str, Stamp]]:
     if is_url(root):
         fs = filesystem(root)
         prefix = fs._strip_protocol(root).rstrip("/") + "/"
-        for name, info in sorted(fs.find(root, detail=True).items()):
+        for name, info in sorted(patiently(fs.find, root, detail=True).items()):
             if name.startswith(prefix):
                 yield name.removeprefix(prefix), _remote_stamp(info)
         return
@@ -98,7 +147,7 @@ def read(path: str, start: int | None = None, size: int | None = None) -> bytes 
     try:
         if is_url(path):
             end = None if size is None or start is None or start < 0 else start + size
-            return bytes(filesystem(path).cat_file(path, start=start, end=end))
+            return bytes(patiently(filesystem(path).cat_file, path, start=start, end=end))
         with open(path, "rb") as file:
             if start:
                 file.seek(start if start > 0 else max(0, file.seek(0, os.SEEK_END) + start))
@@ -127,7 +176,7 @@ def writing(path: str, drafts: str) -> Iterator[BinaryIO]:
 
 def write(path: str, data: Any, drafts: str) -> None:
     if is_url(path):
-        filesystem(path).pipe_file(path, bytes(data))
+        patiently(filesystem(path).pipe_file, path, bytes(data))
         return
     with writing(path, drafts) as file:
         file.write(data)
@@ -149,8 +198,11 @@ def move(source: str, target: str) -> None:
 
 def remove(path: str) -> None:
     with contextlib.suppress(FileNotFoundError):
-        if is_url(path):
-            filesystem(path).rm(path, recursive=True)
+        if is_url(path) and re.search(r"[*?\[]", path):  # fsspec's `rm` would take it for a glob.
+            keys = [f"{path}/{name}" for name, _ in walk(path)]
+            for_each(filesystem(path).rm_file, keys or [path] * exists(path))
+        elif is_url(path):
+            patiently(filesystem(path).rm, path, recursive=True)
         elif os.path.isdir(path) and not os.path.islink(path):
             shutil.rmtree(path)
         else:
@@ -159,3 +211,23 @@ def remove(path: str) -> None:
 
 def real(path: str) -> str:
     return path if is_url(path) else os.path.realpath(path)
+
+
+def canonical(path: str) -> str:
+    """One spelling for each place, to compare by: s3a:// is s3://, and a cache is what it holds."""
+    if not is_url(path):
+        return os.path.realpath(local(path))
+    fs = filesystem(url := path.rpartition("::")[2])
+    protocol = fs.protocol if isinstance(fs.protocol, str) else fs.protocol[0]
+    place = fs._strip_protocol(url)
+    if protocol == "file":
+        return os.path.realpath(place)
+    return f"{protocol}:/{os.path.normpath('/' + place.split('://')[-1].lstrip('/'))}"
+
+
+def for_each(request: Callable[[str], Any], keys: Iterable[str]) -> None:
+    """Many requests to a store, side by side."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(lambda key: patiently(request, key), keys))

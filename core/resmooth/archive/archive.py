@@ -18,6 +18,8 @@ class Field(StateVariable):
     """By role: a source's key in the job, or `decay`."""
     time_spec: TimeSpec | None
     """The analysis's variable that the time came from, if it holds plain CF numbers."""
+    doubtful_turn: float | None = None
+    """A full turn, for an angle that nothing marks as a direction or as none."""
 
     @property
     def time_variable(self) -> str | None:

@@ -2,13 +2,17 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from resmooth import limits
 from resmooth.archive import gain_choice
 from resmooth.archive.archive import Archive, Field
+from resmooth.archive.conventions import quantities
+from resmooth.archive.directions import Wrap, wrap_of
 from resmooth.archive.finding.catalogue import Admit
 from resmooth.archive.finding.field_names import (
     Choice,
@@ -49,17 +53,27 @@ def open_archive(
     progress: Progress = silent,
     admit: Admit | None = None,
     compared: dict[str, Source] | None = None,
-    held: dict[str, Container] | None = None,
+    held: Mapping[str, Container] | None = None,
 ) -> Archive:
     """`compared` adds inputs, by role, of fields to set beside the analysis at any of its times.
 
     `held` stands in for the files of the sources whose paths are its keys.
     """
-    builder = _Builder(job, Sources(job, progress, admit, compared or {}, held or {}))
+    builder = _Builder(job, Sources(job, progress, admit, compared or {}, dict(held or {})))
     fields = [builder.field(position, compared or {}) for position in range(len(builder.names))]
     sources, gain = builder.sources, builder.gain(job, fields, builder.grids, builder.timeline)
-    if gain.reach is not None and gain.reach >= builder.timeline.is_cycle.sum():
+    line = builder.timeline
+    if gain.reach is not None and gain.reach >= line.is_cycle.sum() + line.absent_cycles.sum():
         gain.reach = None  # Past the end of the archive it limits nothing.
+    for number, field in enumerate(fields):
+        if field.wrap and not gain.takes_directions(number):
+            raise InputError(
+                field.analysis.label,
+                f"'{field.name}' is a direction, which the {gain.name} gain cannot be fitted to",
+                "Name the other variables as in 'path#name,name', and give this one --gamma",
+            )
+    if job.copy_unsmoothed:
+        builder.check_copies(fields)
     return Archive(
         job,
         builder.timeline,
@@ -101,6 +115,7 @@ class _Builder:
                 "Give one for every variable, or name the variables to smooth as in 'path#name'",
             )
         self.bounds: dict[str, Bounds] = each("bounds", job.bounds, self.names)
+        self.wraps: dict[str, Any] = each("wrap", job.wrap, self.names)
         self.floors: dict[str, float] = each("variance_floor", job.variance_floor, self.names)
 
     def _check_method(self) -> None:
@@ -121,6 +136,18 @@ class _Builder:
                 "a seasonal bias cannot be fitted to less than a year of dated cycles",
                 "Give --remove-bias mean",
             )
+
+    def check_copies(self, fields: list[Field]) -> None:
+        if (members := self.members.get("analysis")) and not members.dim:
+            raise InputError(
+                self.job.analysis.label,
+                "each member has its own files, so there is no one field to copy beside their mean",
+                "Leave out --copy-unsmoothed",
+            )
+        read = {name for field in fields for name in field.analysis.first_entry.variables}
+        for name, why in self.left_out.items():
+            fate = "copied" if name in read else "not copied, as no smoothed field shares its files"
+            self.left_out[name] = f"{why}; {fate}"
 
     def _series(self, files: Files, name: str, role: str = "") -> Series:
         """Only the files that have a role are the convention's own system's."""
@@ -152,8 +179,10 @@ class _Builder:
     def field(self, position: int, compared: dict[str, Source]) -> Field:
         name, grid = self.names[position], self.grids[position]
         analysis = self.series[position]["analysis"]
-        units = analysis.source.units or analysis.entries[analysis.file[0, 0]].variables[name].text(
-            "units"
+        variable = analysis.entries[analysis.file[0, 0]].variables[name]
+        units, about = (
+            analysis.source.units or variable.text("units"),
+            quantities.names_of(variable),
         )
         inputs = {}
         for role, series in self.series[position].items():
@@ -164,7 +193,9 @@ class _Builder:
                     f"'{series.name}' has no cycle in the period",
                     "Choose a longer period",
                 )
-            aligned = align_series(role, series, rows, grid, unit_conversion(role, series, units))
+            aligned = align_series(
+                role, series, rows, grid, unit_conversion(role, series, units, about)
+            )
             if members := self.members.get(role):
                 own = [
                     text
@@ -193,6 +224,13 @@ class _Builder:
                     role, self._series(files, wanted), analysis, grid, self.timeline, units
                 )
 
+        wrap, turn = wrap_of(
+            inputs["analysis"], units, self.wraps.get(name), grid.shape, self.timeline
+        )
+        if wrap:
+            self.sources.notes.append(
+                f"{name}: a direction, wrapped from {wrap[0]:.4g} to {wrap[1]:.4g}"
+            )
         return Field(
             name=name,
             dims=grid.dims,
@@ -205,10 +243,25 @@ class _Builder:
             member_count=self.members["analysis"].count if self.members else 1,
             has_spreads=not inputs.keys().isdisjoint(SPREAD_KEYS),
             decay=self._decay(position, inputs),
-            bounds=self.bounds.get(name),
+            bounds=self._bounds(name, wrap),
+            wrap=wrap,
+            doubtful_turn=turn,
             variance_floor=self.floors.get(name),
             time_spec=analysis.time_spec,
         )
+
+    def _bounds(self, name: str, wrap: Wrap | None) -> Bounds | None:
+        bounds = self.bounds.get(name)
+        if not (wrap and bounds):
+            return bounds
+        low, high = bounds
+        if (low is not None and low > wrap[0]) or (high is not None and high < wrap[1]):
+            raise InputError(
+                "bounds",
+                f"'{name}' is a direction, which has no ends to be clipped to",
+                f"Give its range with --wrap, or give --wrap {name}=no",
+            )
+        return None
 
     def _load(self, role: str, source: Source) -> Files:
         files = self.sources.load(role, source, self.sources.find(source))

@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Any
 
 from resmooth.cli import terminal
 from resmooth.cli.job_options import JobFile, JsonFlag, make_job
-from resmooth.errors import counted
+from resmooth.errors import counted, printable
 
 if TYPE_CHECKING:
     from resmooth.engine.summary import Summary
@@ -47,20 +47,20 @@ def print_summary(summary: "Summary") -> None:
             if one.largest_correction is None
             else f"; largest correction {one.largest_correction:.3g}"
         )
-        print(f"  {', '.join(one.outputs)}: {one.decay}{size}")
+        print(printable(f"  {', '.join(one.outputs)}: {one.decay}{size}"))
         for line in one.estimates.get("in_words", ()):
             print(f"    {line}")
     for line in left_out_lines(summary.left_out):
         print(f"  left out {line}")
     for note in summary.notes:
-        print(f"  {note}")
+        print(f"  {printable(note)}")
     if summary.tasks_reused:
         print(f"  resumed: {summary.tasks_reused} of {summary.tasks} tasks were already done")
-    print(f"Wrote {summary.output}")
+    print(f"Wrote {printable(summary.output)}")
 
 
 def left_out_lines(left_out: dict[str, str]) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for name, reason in left_out.items():
         by_reason.setdefault(reason, []).append(name)
-    return [f"{', '.join(names)}: {reason}" for reason, names in by_reason.items()]
+    return [printable(f"{', '.join(names)}: {reason}") for reason, names in by_reason.items()]

@@ -9,24 +9,41 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import typer
 
-from resmooth.errors import InputError
+from resmooth.errors import InputError, handling_signals, printable
 from resmooth.progress import Progress
 
 _LOG_EVERY_SECONDS = 5
 
 
+class _Escaping:
+    """A standard stream on which names and attributes from files stay text."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.plain = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.plain, name)
+
+    def write(self, text: str) -> int:
+        self.plain.write(printable(text, but="\n\t") if isinstance(text, str) else text)
+        return len(text)
+
+    def isatty(self) -> bool:
+        return False  # So that libraries send no colours, which would be escaped too.
+
+
 def fail(message: str, status: int) -> NoReturn:
-    print(f"error: {message}", file=sys.stderr)
+    print(f"error: {printable(message)}", file=sys.stderr)
     raise typer.Exit(status)
 
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
 def print_json(data: Any) -> None:
@@ -35,7 +52,13 @@ def print_json(data: Any) -> None:
 
 @contextmanager
 def reporting_errors(afterwards: str = "") -> Iterator[None]:
-    """Refused input exits with 2 and anything else with 1. RESMOOTH_DEBUG=1 shows tracebacks."""
+    """Refused input exits with 2 and anything else with 1. RESMOOTH_DEBUG=1 shows tracebacks.
+
+    From here on, control characters are escaped in all that the command prints.
+    """
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) and not isinstance(stream, _Escaping):
+            setattr(sys, name, _Escaping(stream))
     if threading.current_thread() is threading.main_thread():
         # A batch system's SIGTERM then stops a run as tidily as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -65,8 +88,29 @@ def _cause(error: BaseException) -> str:
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
+    """Each report also repeats an interruption that a library or a finaliser has swallowed."""
+    interrupted = False
+
+    def interrupt(*_: Any) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    with handling_signals(interrupt), _display() as show:
+
+        def report(stage: str, done: int, total: int) -> None:
+            if interrupted:
+                raise KeyboardInterrupt
+            show(stage, done, total)
+
+        yield report
+
+
+@contextmanager
+def _display() -> Iterator[Progress]:
     """A bar on a terminal, and a line now and then in a log."""
-    if not sys.stderr.isatty():
+    stream: Any = getattr(sys.stderr, "plain", sys.stderr)
+    if not stream.isatty():
         last = time.monotonic()
 
         def log(stage: str, done: int, total: int) -> None:
@@ -81,7 +125,7 @@ def showing_progress() -> Iterator[Progress]:
     import rich.console
     import rich.progress
 
-    with rich.progress.Progress(console=rich.console.Console(stderr=True), transient=True) as bar:
+    with rich.progress.Progress(console=rich.console.Console(file=stream), transient=True) as bar:
         task, current = bar.add_task("Starting", total=None), ""
 
         def show(stage: str, done: int, total: int) -> None:

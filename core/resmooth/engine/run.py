@@ -19,7 +19,7 @@ from resmooth.engine.planning.layout import Layout, Sizes
 from resmooth.engine.planning.plan import Plan
 from resmooth.engine.planning.planner import Planner, Resources
 from resmooth.engine.summary import Summary, VariableSummary
-from resmooth.errors import InputError, issue_warnings
+from resmooth.errors import InputError, Unavailable, issue_warnings
 from resmooth.job.model import NO_DECAY, Job
 from resmooth.output.attributes import Provenance
 from resmooth.output.destination import Destination
@@ -87,6 +87,7 @@ class _Attempt:
     ) -> None:
         self.job, self.destination, self.progress, self.sizes = job, destination, progress, sizes
         self.staging, self.started = Staging(destination), time.perf_counter()
+        self.notes: list[str] = []
 
     def run(
         self, stack: ExitStack, admit: Admit | None, before_publishing: Callable[[], None]
@@ -96,22 +97,26 @@ class _Attempt:
             raise self._taken()
         archive = open_archive(job, self.progress, admit)
         destination.refuse_overlap(archive)
-        destination.refuse_unstorable_names(archive)
         client, resources = resources_for(job, stack)
         planner = Planner(archive, destination.form, resources, self.sizes)
+        destination.refuse_unstorable_names(planner.blueprints.names())
 
         stack.enter_context(exclusive(staging.lock, destination.label))
         staging.load()
         stack.callback(staging.remove_if_idle)
-        ours = identity(archive)
-        if (
+        ours = identity(archive, planner.blueprints)
+        is_ours = (
             job.resume
             and destination.is_taken()
             and destination.attribute("resmooth_run") == run_id(ours)
-        ):
-            staging.clear()
-            return self._summary(archive, {}, {}, [], ["the output was already complete"], 0, 0)
-        plan = self._prepare(planner, ours)
+        )
+        if is_ours:
+            lost = destination.lost_part((one.name for one in planner.targets), run_id(ours))
+            if lost is None:
+                staging.clear()
+                return self._summary(archive, {}, {}, [], ["the output was already complete"], 0, 0)
+            self.notes.append(f"the output had lost {lost}, and was written again")
+        plan = self._prepare(planner, ours, is_ours)
         workspace = staging.workspace()
         stack.callback(staging.stop_tasks, workspace)
         provenance = Provenance(
@@ -135,19 +140,20 @@ class _Attempt:
                 for text in judge(archive, field, tallies[n])
             ]
             _, estimates, doubts = fitted(archive, workspace)
+            if plan.form == "zarr":
+                from resmooth.output import zarr_output
+
+                zarr_output.write_copies(workspace, blueprint, plan.zarr_format)
             _require_unchanged_stores(archive)
         except InputError as error:
-            # An input that was out of reach may come back as it was. Any other must change, and
-            # then this work cannot be resumed.
-            if not isinstance(error.__cause__, FileNotFoundError | PermissionError):
+            # A bad input must change, and then this work cannot be resumed.
+            if not isinstance(error, Unavailable):
                 staging.clear()
             raise
         before_publishing()
         if plan.form == "zarr":
-            from resmooth.output.zarr_output import write_metadata
-
             workspace.require_current()
-            write_metadata(workspace, blueprint, plan.zarr_format)
+            zarr_output.write_metadata(workspace, blueprint, plan.zarr_format)
         staging.publish(workspace)
         staging.clear()
         return self._summary(
@@ -161,7 +167,7 @@ class _Attempt:
             "Give --overwrite to replace it, or choose another --output",
         )
 
-    def _prepare(self, planner: Planner, ours: dict[str, Any]) -> Plan:
+    def _prepare(self, planner: Planner, ours: dict[str, Any], is_ours: bool) -> Plan:
         job, destination, staging = self.job, self.destination, self.staging
         resuming = job.resume and bool(staging.record)
         if resuming:
@@ -172,7 +178,8 @@ class _Attempt:
                 "an interrupted run has done a part of this output",
                 "Give --resume to carry on, or --overwrite to start afresh",
             )
-        may_replace = job.overwrite or (resuming and staging.record["described"].get("overwrite"))
+        may_replace = is_ours or job.overwrite
+        may_replace |= resuming and bool(staging.record["described"].get("overwrite"))
         stray = (
             storage.is_url(destination.path)
             and not staging.record
@@ -182,8 +189,10 @@ class _Attempt:
             if not may_replace:
                 raise self._taken()
             destination.refuse_replacing_other_files()
-        if resuming:
+        if resuming and staging.record.get("rules") == ours.get("rules"):
             return planner.plan(Layout(**staging.record["layout"]))
+        if resuming:
+            self.notes.append("started afresh, as an earlier release read this archive otherwise")
         layout = planner.choose()
         plan = planner.plan(layout)
         staging.start(ours, _without_secrets(job.to_dict()), layout.to_dict())
@@ -214,7 +223,7 @@ class _Attempt:
                 for number, field in enumerate(archive.fields)
             },
             left_out=archive.left_out,
-            notes=archive.notes + notes,
+            notes=archive.notes + self.notes + notes,
             warnings=archive.warnings + found,
             tasks=tasks,
             tasks_reused=reused,
@@ -245,7 +254,8 @@ def _require_unchanged_stores(archive: Archive) -> None:
     """Unlike an archive's files, stores and observations are not checked as they are opened."""
     stores: list[Any] = [entry for entry in archive.entries if entry.is_zarr]
     for entry in stores + archive.assimilated:
-        stamp = store_stamp if storage.is_folder(entry.path) else storage.stamp
+        is_store = getattr(entry, "is_zarr", False) or storage.is_folder(entry.path)
+        stamp = store_stamp if is_store else storage.stamp
         if stamp(entry.path) != entry.stamp:
             raise InputError(
                 entry.label,

@@ -14,7 +14,8 @@ from resmooth.errors import InputError, issue_warnings, naming_keys
 from resmooth.gains import DECAY_KINDS
 from resmooth.job.model import EXECUTION_KEYS, SOURCE_KEYS, Job
 from resmooth.options.per_variable import EVERY
-from resmooth.output.attributes import derived_attributes, without_storage
+from resmooth.output.attributes import UNSMOOTHED, derived_attributes, without_storage
+from resmooth.output.companions import related_names, selected
 
 
 def smooth(
@@ -83,12 +84,13 @@ def smooth(
             options[key] = sources.source(key, value)
         elif key in DECAY_KINDS:
             options[key] = _decay(sources, key, value)
-        elif key == "bounds" and isinstance(value, tuple | list):
+        elif key in ("bounds", "wrap") and isinstance(value, tuple | list | bool):
             options[key] = {EVERY: value}
     with naming_keys():
         job = Job.parse(options, where="resmooth.smooth")
         archive = open_archive(job, held=sources.containers)
         issue_warnings(archive.warnings)
+        issue_warnings(text for one in sources.containers.values() for text in one.doubts)
         results = smooth_lazily(archive)
     smoothed = {}
     for number, arrays in enumerate(results):
@@ -100,8 +102,21 @@ def smooth(
     bounds = {
         one.attrs.get("bounds") or one.encoding.get("bounds") for one in analysis.coords.values()
     }
-    period = analysis.isel(_period(archive, 0))
-    kept = {n: one for n, one in period.items() if n in bounds or "grid_mapping_name" in one.attrs}
+    field = archive.fields[0]
+    view, describing = (
+        field.analysis.first_view,
+        {n for f in archive.fields for n in related_names(f)},
+    )
+    period, kept = sources.analysis.isel(_period(archive, 0)), {}
+    for name, one in ((str(key), one) for key, one in period.data_vars.items()):
+        describes = name in bounds or name in describing or "grid_mapping_name" in one.attrs
+        if name in smoothed or not (describes or job.copy_unsmoothed):
+            continue
+        own = one.isel(selected(field, view), drop=True, missing_dims="ignore")
+        if view.merged and view.merged in one.dims:
+            own = own.fillna(one.isel({view.merged: 1 - view.fixed[view.merged]}, drop=True))
+        is_field = name not in bounds and (not describes or view.time_dim in one.dims)
+        kept[name] = own.assign_attrs(UNSMOOTHED) if is_field else own
     return xr.Dataset({**smoothed, **kept}, attrs=analysis.attrs)
 
 

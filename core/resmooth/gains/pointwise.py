@@ -50,11 +50,11 @@ class PointwiseGain(Gain):
     def absorb(self, carries: list[Carry], batches: list[Batch]) -> list[Array]:
         (batch,) = batches
         gains = self.gains(batch)
-        recur(carries[0], batch.increments, gains, batch.is_cycle)
+        self._recur(carries[0], batch, batch.increments, gains)
         if batch.variance_increments is None:
             return [gains.prod(axis=0)]
         squares = self.variance_gains(batch, gains)
-        recur(carries[1], batch.variance_increments, squares, batch.is_cycle)
+        self._recur(carries[1], batch, batch.variance_increments, squares)
         return [gains.prod(axis=0), squares.prod(axis=0)]
 
     def step(
@@ -66,14 +66,18 @@ class PointwiseGain(Gain):
         analysis = batch.analysis.astype(np.result_type(batch.analysis, variable.dtype), copy=False)
         # Usually the corrections are wanted only as a part of the state, which saves a pass.
         fused = not (options.iau or options.write_increment)
-        swept = recur(
-            carries[0], batch.increments, gains, batch.is_cycle, analysis if fused else None
-        )
+        swept = self._recur(carries[0], batch, batch.increments, gains, analysis if fused else None)
         reduction = None
         if batch.variance_increments is not None:
             squares = self.variance_gains(batch, gains)
-            reduction = recur(carries[1], batch.variance_increments, squares, batch.is_cycle)[0]
+            reduction = self._recur(carries[1], batch, batch.variance_increments, squares)[0]
         return [partial(self._results, batch, analysis, swept, fused, reduction)]
+
+    def _recur(
+        self, carry: Carry, batch: Batch, terms: Array, gains: Array, analysis: Array | None = None
+    ) -> tuple[Array, float]:
+        absent = None if self.reach is None else self.schedule.absent_cycles[batch.steps]
+        return recur(carry, terms, gains, batch.is_cycle, analysis, absent)
 
     def _results(
         self,

@@ -60,6 +60,8 @@ class StateVariable:
     """What the job gives for this variable under one of the gain's `decays`."""
     bounds: Bounds | None
     variance_floor: float | None
+    wrap: tuple[float, float] | None = None
+    """The range of a direction. A gain gets its increments the shorter way round."""
 
     @property
     def points(self) -> int:
@@ -102,6 +104,13 @@ class Schedule:
         cycles = np.flatnonzero(self.is_cycle)
         linked[cycles[:-1]] = np.diff(place[cycles]) < 1.5
         return linked
+
+    @cached_property
+    def absent_cycles(self) -> Array:
+        """How many cycles fall due after each step, up to the next, and have no step."""
+        place = np.r_[0, np.cumsum(self.cycles_to_next[:-1])]
+        due = np.diff(np.floor(place - place[self.is_cycle.argmax()] + 1e-6))
+        return np.r_[due - self.is_cycle[1:], 0].clip(0).astype(int)
 
     @cached_property
     def cycle_lengths(self) -> Array:
@@ -273,6 +282,10 @@ class Gain(ABC):
     def estimates(self, number: int) -> bool:
         """Whether it needs a first pass over this variable. If so, it needs an `estimator`."""
         return False
+
+    def takes_directions(self, number: int) -> bool:
+        """Not if it does sums on the analyses themselves, which jump where they wrap."""
+        return not (self.estimates(number) or {"analyses", "departures"}.intersection(self.needs))
 
     def estimator(self, block: Block) -> Estimator:
         raise NotImplementedError

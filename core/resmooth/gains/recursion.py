@@ -31,9 +31,13 @@ class LagWindow:
         twin.near, twin.far = list(self.near), list(self.far)
         return twin
 
-    def advance(self, increments: Array, gains: Array, is_cycle: Array) -> Array:
+    def advance(
+        self, increments: Array, gains: Array, is_cycle: Array, absent: Array | None = None
+    ) -> Array:
         corrections = np.empty(increments.shape)
         for t in reversed(range(len(increments))):
+            for _ in range(0 if absent is None else min(absent[t], self.lag)):
+                self._join(np.zeros(()))  # A cycle that is absent still takes its place.
             self.near_sum = self.near_sum * gains[t]
             self.to_far = self.to_far * gains[t]
             self.to_near = self.to_near * gains[t]
@@ -69,9 +73,14 @@ def empty_carry(shape: tuple[int, ...], lag: int | None) -> Carry:
 
 
 def recur(
-    carry: Carry, increments: Array, gains: Array, is_cycle: Array, analysis: Array | None = None
+    carry: Carry,
+    increments: Array,
+    gains: Array,
+    is_cycle: Array,
+    analysis: Array | None = None,
+    absent: Array | None = None,
 ) -> tuple[Array, float]:
     """SI for the steps before those seen, added to the analysis if given; and the largest |SI|."""
     if isinstance(carry, LagWindow):
-        return add(analysis, carry.advance(increments, gains, is_cycle))
+        return add(analysis, carry.advance(increments, gains, is_cycle, absent))
     return kernels.sweep(analysis, increments, gains, carry)

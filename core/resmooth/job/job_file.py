@@ -1,8 +1,11 @@
 """Reads a YAML or JSON job file, however an editor saved it."""
 
 import codecs
+import glob
 import json
+import os
 import re
+from contextlib import suppress
 from typing import Any
 
 import yaml
@@ -12,6 +15,7 @@ from resmooth.errors import InputError
 
 # Pasted from a word processor or a web page, these look like their plain twins.
 _LOOKALIKES = "\u00a0\u202f\u2018\u2019\u201c\u201d"
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "gbk", "cp932", "cp949", "big5")
 
 
 class _Loader(yaml.SafeLoader):
@@ -78,14 +82,40 @@ def _text(path: str) -> str:
             f"a job file may hold at most {limits.JOB_FILE_BYTES:,} bytes",
             "Use globs in place of long lists of files",
         )
+    text: str | None
     try:
         text = codecs.decode(raw, json.detect_encoding(raw))
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            path, f"line {line} is in neither UTF-8 nor UTF-16", "Save the file as UTF-8"
-        ) from None
+        if (text := _in_a_code_page(raw, os.path.dirname(path))) is None:
+            raise InputError(
+                path, f"line {line} is in neither UTF-8 nor UTF-16", "Save the file as UTF-8"
+            ) from None
+    return _tidied(text)
+
+
+def _tidied(text: str) -> str:
     return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def _in_a_code_page(raw: bytes, folder: str) -> str | None:
+    """Nothing marks one, so all beyond ASCII must be in comments, or in names that exist."""
+
+    def is_proven(value: Any) -> bool:
+        if isinstance(value, dict | list):
+            return all(
+                map(is_proven, [*value, *value.values()] if isinstance(value, dict) else value)
+            )
+        if not (named := re.match(r".*[^\0-\x7f][^/#]*", str(value))):
+            return True
+        place = os.path.join(folder, os.path.expanduser(named[0]))
+        return os.path.lexists(place) or any(glob.iglob(place))
+
+    for page in ("utf-8", *_CODE_PAGES):
+        with suppress(yaml.YAMLError, ValueError):
+            if is_proven(_parse(text := _tidied(raw.decode(page, "replace")))):
+                return text
+    return None
 
 
 def _parse(text: str) -> Any:

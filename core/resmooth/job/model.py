@@ -20,7 +20,7 @@ from resmooth.options.base import Model, Whole, option, refusal
 from resmooth.options.convention import Convention
 from resmooth.options.decay import parse_decay
 from resmooth.options.observation_source import ObservationSources
-from resmooth.options.per_variable import Bounds, parse_bounds, parse_floor
+from resmooth.options.per_variable import Bounds, parse_bounds, parse_floor, parse_wrap
 from resmooth.options.quantities import ByteSize, PositiveDuration
 from resmooth.options.source import Source, SourceLike
 
@@ -85,6 +85,9 @@ class _Adjustments(Model):
         "mean|seasonal", "Subtract the increments' time mean, or also an annual harmonic"
     )
     bounds: dict[str, Bounds] = option("LIMITS", "Clip the result, as in siconc=0:1,q=0:", {})
+    wrap: dict[str, Bounds | Literal[False]] = option(
+        "RANGES", "Directions, as in mwd=0:360, or slope=no. Default: recognised", {}
+    )
     variance_floor: float | dict[str, float] | None = option(
         "V", "The least smoothed variance; without it a negative one is missing"
     )
@@ -109,6 +112,7 @@ class _Execution(Model):
 
     output: str | None = option("PATH", "A *.zarr store, one *.nc file, or a folder")
     compress: bool | None = option("", "Default: if the analysis is compressed")
+    copy_unsmoothed: bool = option("", "Also copy the analysis's other variables, marked", False)
     overwrite: bool = option("", "Replace a finished output", False)
     resume: bool = option("", "Carry on an interrupted run", False)
     workers: Whole | None = option("N", "Cores. Default: all that may be used", ge=1, le=4096)
@@ -157,6 +161,11 @@ class Job(_Keys):
     @classmethod
     def _bounds(cls, value: Any) -> Any:
         return {} if value is None else parse_bounds(value)
+
+    @field_validator("wrap", mode="before")
+    @classmethod
+    def _wrap(cls, value: Any) -> Any:
+        return {} if value is None else parse_wrap(value)
 
     @field_validator("variance_floor", mode="before")
     @classmethod

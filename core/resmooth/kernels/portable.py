@@ -100,3 +100,16 @@ def clip(state: np.ndarray, low: float | None, high: float | None) -> int:
             moved += int(np.count_nonzero(outside))
             np.copyto(state, bound, where=outside)
     return moved
+
+
+def wrapped(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Angles brought into [low, high). Those that are there already keep every bit."""
+    with np.errstate(invalid="ignore"):
+        turns = np.floor((values.astype(np.float64) - low) / (high - low))
+        result = (values - turns * (high - low)).astype(values.dtype)
+    return np.where((result >= high) | (result < low), values.dtype.type(low), result)
+
+
+def turned(angles: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Differences of angles, taken the shorter way round."""
+    return wrapped(angles, (low - high) / 2, (high - low) / 2)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from resmooth.errors import InputError, listing, nearest
 from resmooth.options.decay import by_variable
@@ -31,6 +31,19 @@ def _bounds(name: str, pair: Any) -> Bounds:
         if low is not None and high is not None and low < high:
             return (low if low > -math.inf else None, high if high < math.inf else None)
     raise ValueError(f"bounds of {name} must be low:high with low below high, not {pair}")
+
+
+def parse_wrap(value: Any) -> dict[str, Bounds | Literal[False]]:
+    value = by_variable(value) if isinstance(value, str) else value
+    if not isinstance(value, Mapping):
+        raise ValueError("give it per variable, as in mwd=0:360, slope=no or {mwd: [0, 360]}")
+    ranges: dict[str, Bounds | Literal[False]] = {}
+    for name, pair in value.items():
+        ends = str(pair).lower() not in ("no", "false") and _bounds(name, pair)
+        if ends and None in ends:
+            raise ValueError(f"the range of {name} needs both ends, as in 0:360")
+        ranges[str(name)] = ends
+    return ranges
 
 
 def parse_floor(value: Any) -> float | dict[str, float]:

@@ -14,12 +14,22 @@ from resmooth.gains import RIVAL_KEYS
 from resmooth.version import __version__
 
 OUTPUT_FORMAT = 1
+UNSMOOTHED = {"resmooth_status": "not smoothed: copied from the analysis"}
 CITATION = "Dong et al. (2023), Geosci. Model Dev. 16, 4233-4247, doi:10.5194/gmd-16-4233-2023"
 
 # These describe how the input was stored or what values it held, so they would now be false.
 _STALE = re.compile(
     r"_.*|scale_factor|add_offset|f?missing_value|(unpacked_)?valid_(min|max|range)|actual_range"
-    r"|v(min|max)|checksum|least_significant_digit|quantization.*|dtype"
+    r"|v(min|max)|checksum|least_significant_digit|quantization.*|dtype|resmooth_status"
+)
+_PLACING = (
+    "coordinates",
+    "grid_mapping",
+    "cell_measures",
+    "mesh",
+    "location",
+    "location_index_set",
+    "geometry",
 )
 _LISTS_OF_NAMES = ("coordinates", "ancillary_variables")
 _ALL_OR_NOTHING = (
@@ -29,6 +39,9 @@ _ALL_OR_NOTHING = (
     "cell_measures",
     "formula_terms",
     "time_avg_info",
+    "mesh",
+    "location_index_set",
+    "geometry",
 )
 
 
@@ -86,16 +99,14 @@ def fill_value(variable: Variable, dtype: np.dtype[Any]) -> Any:
 
 def derived_attributes(name: str, state: dict[str, Any], kind: str) -> dict[str, Any]:
     """Those of `<name>_sd` and the other products, from the state's."""
-    attrs: dict[str, Any] = {
-        key: state[key] for key in ("units", "coordinates", "grid_mapping") if key in state
-    }
+    attrs: dict[str, Any] = {key: state[key] for key in ("units", *_PLACING) if key in state}
     subject = state.get("long_name", name)
     if "units_metadata" in state:
         attrs["units_metadata"] = str(state["units_metadata"]).replace("on_scale", "difference")
     if kind == "members":
         return state | {"long_name": f"smoothed members of {subject}"}
     if kind == "gamma":
-        kept = {key: attrs[key] for key in ("coordinates", "grid_mapping") if key in attrs}
+        kept = {key: attrs[key] for key in _PLACING if key in attrs}
         return kept | {"units": "1", "long_name": f"decay per cycle of {subject}"}
     if kind == "smoother_increment":
         return attrs | {"long_name": f"smoothed minus analysed {subject}"}

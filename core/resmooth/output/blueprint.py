@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from resmooth import kernels
 from resmooth.archive.archive import Archive, Field
+from resmooth.archive.conventions import descriptions
 from resmooth.archive.formats.container import Shape
 from resmooth.errors import InputError
 from resmooth.output import attributes
@@ -17,15 +19,17 @@ from resmooth.output.companions import (
     Companion,
     member_coordinate,
     related_names,
+    runs_along_time,
     static_companions,
 )
+from resmooth.output.copies import Copy, differing, is_container
 from resmooth.output.targets import Target
 from resmooth.output.time_companions import TimeCompanions
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Product:
-    """A variable that the sweep fills in."""
+    """A variable that the sweep fills in, or that is copied chunk by chunk."""
 
     name: str
     dims: tuple[str, ...]
@@ -35,10 +39,11 @@ class Product:
     fill: Any
     attrs: dict[str, Any]
     time_axis: int | None
+    copy: Copy | None = None
 
     def split(self, corner: Shape, values: np.ndarray) -> Iterator[tuple[Shape, np.ndarray]]:
         """Whole stored chunks and their corners, from a block with time first. It is changed."""
-        if not np.isnan(self.fill):
+        if self.dtype.kind == "f" and not np.isnan(self.fill):
             kernels.fill_missing(values, self.fill)
         start = list(corner[1:])
         if self.time_axis is None:
@@ -55,7 +60,7 @@ class Product:
                 padding = [
                     (0, full - size) for full, size in zip(self.chunks, chunk.shape, strict=True)
                 ]
-                chunk = np.pad(chunk, padding, constant_values=self.fill)
+                chunk = np.pad(chunk, padding, constant_values=self.fill or 0)
             yield tuple(map(sum, zip(start, inner, strict=True))), np.ascontiguousarray(chunk)
 
 
@@ -68,6 +73,11 @@ class Blueprint:
     products: dict[str, Product]
     attrs: dict[str, Any]
     compressed: bool
+
+    def copied_blocks(self) -> Iterator[tuple[str, Shape, np.ndarray]]:
+        for one in self.products.values():
+            for corner, values in one.copy.blocks() if one.copy else ():
+                yield one.name, corner, values
 
 
 def is_compressed(archive: Archive) -> bool:
@@ -82,13 +92,122 @@ class Blueprints:
     def __init__(self, archive: Archive) -> None:
         loaded: dict[Any, Companion] = {}
         self.archive = archive
-        self.static = [static_companions(field, loaded) for field in archive.fields]
+        self.related = [related_names(field) for field in archive.fields]
+        self.others = [self._others(number) for number in range(len(archive.fields))]
+        self.related = [own + others for own, others in zip(self.related, self.others, strict=True)]
+        self.static = [
+            static_companions(field, names, loaded)
+            for field, names in zip(archive.fields, self.related, strict=True)
+        ]
         for number, field in enumerate(archive.fields):
             if "members" in archive.products(number):
                 self.static[number].append(member_coordinate(field))
-        self.related = [related_names(field) for field in archive.fields]
         self.static_bytes = sum(companion.values.nbytes for companion in loaded.values())
         self.compressed = is_compressed(archive)
+
+    def _others(self, number: int) -> list[str]:
+        """What --copy-unsmoothed adds from a field's files."""
+        field, fields = self.archive.fields[number], self.archive.fields
+        taken = {name for n in range(len(fields)) for name in self.archive.products(n).values()}
+        taken.update(self.related[number], field.analysis.first_view.fixed)
+        variables = field.analysis.first_entry.variables if self.archive.job.copy_unsmoothed else {}
+        return [
+            name
+            for name, one in variables.items()
+            if name not in taken and 0 not in one.shape and one.dtype.kind != "V"
+        ]
+
+    def names(self) -> Iterator[str]:
+        """Of every variable and dimension that may be written."""
+        for number, field in enumerate(self.archive.fields):
+            yield from self.archive.products(number).values()
+            for name in (field.name, *self.related[number]):
+                yield from (name, *field.analysis.first_entry.variables[name].dims)
+
+    def _along_time(self, number: int) -> list[str]:
+        field, smoothed = self.archive.fields[number], {one.name for one in self.archive.fields}
+        entry = field.analysis.first_entry
+        names = (n for n in self.related[number] if n not in entry.small and n not in smoothed)
+        return [
+            n
+            for n in names
+            if runs_along_time(field, n) and entry.variables[n].dtype.kind in "fiub"
+        ]
+
+    @property
+    def carried_bytes(self) -> int:
+        sizes = {}
+        for number, field in enumerate(self.archive.fields):
+            for name in self._along_time(number):
+                one, time_dim = (
+                    field.analysis.first_entry.variables[name],
+                    field.analysis.first_view.time_dim,
+                )
+                sizes[name] = one.nbytes // one.shape[one.dims.index(time_dim)]
+        return sum(sizes.values()) * int(self.archive.timeline.is_output.sum())
+
+    @cached_property
+    def changing(self) -> list[list[str]]:
+        """For each field, the companions that the first file's values would not do for."""
+        found, known = [], dict[Any, set[str]]()
+        smoothed = {field.name for field in self.archive.fields}
+        for number, field in enumerate(self.archive.fields):
+            entry, view = field.analysis.first_entry, field.analysis.first_view
+            doubtful = {
+                *descriptions.beyond_coordinates(view.variable, entry.variables),
+                *self.others[number],
+            }
+            if view.time_dim:  # In files that have a time, a mesh without one is fixed.
+                doubtful -= set(descriptions.mesh_of(view.variable, entry.variables))
+            names = [
+                one.name
+                for one in self.static[number]
+                if one.name in doubtful - smoothed and one.values.dtype.kind in "fiub"
+            ]
+            if (key := (entry, *names)) not in known:
+                known[key] = differing(field, names)
+            found.append(self._along_time(number) + sorted(known[key]))
+        return found
+
+    def _copy(
+        self, field: Field, name: str, target: Target, time_dim: str | None
+    ) -> Product | Companion | None:
+        entry, first = (
+            field.analysis.entries[field.analysis.file[target.steps[0], 0]],
+            field.analysis.first_entry,
+        )
+        if is_container(first.variables[name]):
+            if not target.name:
+                cause = (
+                    f"'{name}', which describes the grid of '{field.name}', differs between files"
+                )
+                raise InputError(field.analysis.label, cause, "Give a folder as --output")
+            own = entry.variables.get(name)
+            return own and Companion(
+                name, (), np.zeros((), "i4"), attributes.without_storage(own.attrs)
+            )
+        is_timed = not target.name or runs_along_time(field, name)
+        steps = target.steps if is_timed else target.steps[:1]
+        if (copy := Copy.of(field, name, steps, self.archive.timeline)) is None:
+            return None
+        dims, shape, chunks, axis = list(copy.dims), list(copy.shape), list(copy.chunks), None
+        if is_timed and time_dim:
+            dims.insert(axis := copy.time_axis or 0, time_dim)
+            shape.insert(axis, len(steps))
+            chunks.insert(axis, copy.length)
+        if not dims:
+            return Companion(name, (), next(copy.blocks())[1].reshape(()), copy.attrs)
+        return Product(
+            name,
+            tuple(dims),
+            tuple(shape),
+            tuple(chunks),
+            copy.dtype,
+            copy.fill,
+            copy.attrs,
+            axis,
+            copy,
+        )
 
     def draw(self, target: Target, chunks: list[Shape], provenance: Provenance) -> Blueprint:
         """`chunks` gives each field's stored chunk, with time first."""
@@ -102,16 +221,31 @@ class Blueprints:
         static: dict[str, Companion] = {}
         timed: dict[str, Companion] = {}
         products: dict[str, Product] = {}
+        copies: dict[str, Product] = {}
         sizes = {time_dim: len(target.steps)} if time_dim else {}
         for number, field in zip(target.fields, fields, strict=True):
             own_times = TimeCompanions(self.archive, field, target.steps, time_dim).collect(
                 self.related[number]
             )
+            own_static = [
+                replace(one, attrs=one.attrs | attributes.UNSMOOTHED)
+                if one.name in self.others[number] and not one.locates_points
+                else one
+                for one in self.static[number]
+                if one.name not in self.changing[number]
+            ]
+            own_copies = []
+            for name in self.changing[number]:
+                copy = None if name in copies else self._copy(field, name, target, time_dim)
+                if isinstance(copy, Product):
+                    own_copies.append(copies.setdefault(name, copy))
+                elif copy:
+                    own_times.append(copy)
             for companion in own_times:
                 _merge(timed, companion, field, strict=not companion.dims)
-            for companion in self.static[number]:
+            for companion in own_static:
                 _merge(static, companion, field, strict=not target.name)
-            own = [*own_times, *self.static[number]]
+            own = [*own_times, *own_static]
             for product in self._products(number, time_dim, len(target.steps), chunks[number]):
                 if product.name in products:
                     raise InputError(
@@ -123,12 +257,16 @@ class Blueprints:
             for dims, shape in [
                 (field.dims, field.shape),
                 *((one.dims, one.values.shape) for one in own),
+                *((one.dims, one.shape) for one in own_copies),
             ]:
                 for dim, size in zip(dims, shape, strict=True):
                     if sizes.setdefault(dim, size) != size:
                         raise _clash(field, dim)
 
-        present = {*static, *timed, *products}
+        leading = all(product.time_axis == 0 for product in products.values())
+        products |= {name: one for name, one in copies.items() if name not in (*products, *timed)}
+        elsewhere = str(aligned.entries[first_file].header.attrs.get("external_variables", ""))
+        present = {*static, *timed, *products, *elsewhere.split()}
 
         def linked(items: dict[str, Any]) -> list[Any]:
             return [
@@ -136,7 +274,6 @@ class Blueprints:
                 for one in items.values()
             ]
 
-        leading = all(product.time_axis == 0 for product in products.values())
         if target.name:
             inherited = aligned.entries[first_file].header.attrs
         else:
@@ -173,7 +310,14 @@ class Blueprints:
             attrs["units"] = units
         if "standard_name" not in attrs:
             attrs.setdefault("long_name", attrs.get("description") or field.name)
-        located = [one.name for one in static if one.locates_points and one.dims != (one.name,)]
+        located = [
+            one.name
+            for one in static
+            if one.locates_points
+            and one.dims != (one.name,)
+            and set(one.dims) <= set(field.dims)
+            and one.name not in self.others[number]
+        ]
         scalar_time = [] if time_dim else [field.time_variable or "time"]
         attrs["coordinates"] = " ".join([str(attrs.get("coordinates", "")), *located, *scalar_time])
         names = self.archive.products(number)

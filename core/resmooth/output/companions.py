@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from resmooth.archive.archive import Field
-from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions import coordinates, descriptions
+from resmooth.archive.reading.aligned import View
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -16,6 +17,12 @@ class Companion:
     values: np.ndarray
     attrs: dict[str, Any]
     locates_points: bool = False
+
+
+def selected(field: Field, view: View) -> dict[str, int]:
+    """The entries that the field was read from. One member does not stand for their mean."""
+    members = field.analysis.members
+    return {dim: at for dim, at in view.fixed.items() if not (members and dim == members.dim)}
 
 
 def member_coordinate(field: Field) -> Companion:
@@ -30,39 +37,45 @@ def member_coordinate(field: Field) -> Companion:
 
 
 def related_names(field: Field) -> list[str]:
-    """Whatever the field refers to, directly or through another variable."""
+    """Whatever describes the field, directly or through another variable."""
     variables, view = field.analysis.first_entry.variables, field.analysis.first_view
     own = view.variable
-    names = [*own.dims, *coordinates.referred_to(own)]
+    names = [*own.dims, *coordinates.referred_to(own), own.name]
     names += [one.name for one in coordinates.latitude_and_longitude(own, variables)]
     names += [one.name for dim in field.dims if (one := coordinates.coordinate_of(dim, variables))]
     names += [field.time_variable or "", "Times"]
-    for name in names:  # The list grows as it is read.
-        if name in variables:
-            names += [
-                other for other in coordinates.referred_to(variables[name]) if other not in names
-            ]
+    names += descriptions.mesh_of(own, variables)
     return [
         name
-        for name in dict.fromkeys(names)
-        if name in variables
-        and name != field.name
-        and not set(variables[name].dims[:1]) & set(view.fixed)
+        for name in descriptions.followed(names, variables)
+        if name != field.name and not set(variables[name].dims[:1]) & set(view.fixed)
     ]
 
 
-def static_companions(field: Field, loaded: dict[Any, Companion]) -> list[Companion]:
+def runs_along_time(field: Field, name: str) -> bool:
+    """Latitudes and longitudes that are repeated at each time were checked not to move."""
+    variables, view = field.analysis.first_entry.variables, field.analysis.first_view
+    positions = coordinates.latitude_and_longitude(view.variable, variables)
+    is_position = coordinates.geographic_axis(variables[name]) and (
+        variables[name] in positions or len(variables[name].dims) > 2
+    )
+    return view.time_dim in variables[name].dims and not is_position
+
+
+def static_companions(
+    field: Field, names: list[str], loaded: dict[Any, Companion]
+) -> list[Companion]:
     """Those that do not run along time, from the first file. `loaded` is shared among fields."""
     entry, view = field.analysis.first_entry, field.analysis.first_view
     first_record = int(field.analysis.record[field.analysis.file[:, 0] >= 0, 0][0])
-    at = view.fixed | ({view.time_dim: first_record} if view.time_dim else {})
+    at = selected(field, view) | ({view.time_dim: first_record} if view.time_dim else {})
     companions = []
     with entry.opened() as container:
-        for name in related_names(field):
+        for name in names:
             variable = entry.variables[name]
-            # Latitudes and longitudes that are repeated at each time were checked not to move.
-            changes = view.time_dim in variable.dims and not coordinates.geographic_axis(variable)
-            if name in entry.small or changes:
+            if runs_along_time(field, name) or (
+                name in entry.small and set(variable.dims).isdisjoint(field.dims)
+            ):
                 continue
             if (entry, name) not in loaded:
                 values = container.read(variable)[

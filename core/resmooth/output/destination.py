@@ -1,6 +1,9 @@
 """The output path: which form it asks for, and whether it is safe to write there."""
 
 import os
+import re
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,6 +12,7 @@ from resmooth.archive.archive import Archive
 from resmooth.archive.finding.discovery import would_match
 from resmooth.archive.formats.opening import is_zarr
 from resmooth.errors import InputError
+from resmooth.output.publishing import INNER_STAGING
 
 Form = Literal["zarr", "netcdf", "folder"]
 FORM_NAMES = {
@@ -17,6 +21,8 @@ FORM_NAMES = {
     "folder": "a folder of NetCDF-4 files",
 }
 _ELSEWHERE = "Choose another --output"
+_NOT_IN_ZARR = re.compile(r"[/\\\0]|^(\.*|\.z(array|attrs|group|metadata)|zarr\.json)$")
+_NOT_IN_NETCDF = re.compile(r"[/\0-\x1f\x7f]|^[^\w\x80-\U0010ffff]|^$| $|.{256}")
 
 
 @dataclass(frozen=True)
@@ -36,17 +42,35 @@ class Destination:
             raise InputError(label, "only Zarr can be written to a URL", "End the name with .zarr")
         return cls(label, storage.real(storage.absolute(output)), form)
 
+    @property
+    def staging(self) -> str:
+        """Beside the output, or inside it if it is a folder that nothing could be renamed to."""
+        folder, _, name = self.path.rpartition("/")
+        beside = f"{folder}/.{name}.partial"
+        is_folder = self.form != "netcdf" and os.path.isdir(self.path)
+        if is_folder and not os.path.exists(f"{beside}/run.json"):
+            inside = f"{self.path}/{INNER_STAGING}"
+            if (
+                os.path.isdir(inside)
+                or _is_mounted(self.path)
+                or not os.access(folder or "/", os.W_OK)
+            ):
+                return inside
+        return beside
+
     def refuse_overlap(self, archive: Archive) -> None:
-        remote = storage.is_url(self.path)
+        remote, place = storage.is_url(self.path), storage.canonical(self.path)
+        staging = storage.canonical(self.staging)
         ours = None if remote or not os.path.exists(self.path) else os.stat(self.path)
         for entry in archive.files:
-            real = storage.real(entry.path)
+            real = storage.canonical(entry.path)
             linked = ours and not storage.is_url(real) and os.path.samestat(ours, os.stat(real))
             if (
                 linked
-                or _within(real, self.path)
+                or _within(real, place)
+                or _within(real, staging)
                 or _within(entry.path, self.path)
-                or _within(self.path, real)
+                or _within(place, real)
             ):
                 raise InputError(
                     self.label, f"the output overlaps the input {entry.label}", _ELSEWHERE
@@ -55,10 +79,10 @@ class Destination:
             *archive.job.sources().items(),
             *(("assimilated", one) for one in archive.job.assimilated),
         ]
-        for role, source in () if remote else sources:
-            folders = [storage.real(storage.absolute(path)) for path in source.paths]
-            if any(_within(self.path, folder) for folder in folders) or (
-                self.form != "folder" and would_match(source, self.path)
+        for role, source in sources:
+            folders = map(storage.canonical, source.paths)
+            if any(_within(place, folder) for folder in folders) or (
+                self.form != "folder" and would_match(source, place)
             ):
                 raise InputError(
                     self.label,
@@ -67,17 +91,22 @@ class Destination:
                     _ELSEWHERE,
                 )
 
-    def refuse_unstorable_names(self, archive: Archive) -> None:
-        for field in archive.fields:
-            if self.form == "zarr" and "\\" in field.name:
-                cause = f"Zarr takes the backslash in '{field.name}' for a folder"
-                raise InputError(self.label, cause, "Write NetCDF")
+    def refuse_unstorable_names(self, names: Iterable[str]) -> None:
+        """In Zarr a name is a path, and could lead out of the output."""
+        unfit = _NOT_IN_ZARR if self.form == "zarr" else _NOT_IN_NETCDF
+        if (name := next(filter(unfit.search, names), None)) is not None:
+            only_here = self.form == "zarr" and not _NOT_IN_NETCDF.search(name)
+            cause = f"Zarr takes the backslash in '{name}' for a folder"
+            if self.form != "zarr" or "\\" not in name:
+                cause = f"'{name}' cannot be a name in {FORM_NAMES[self.form]}"
+            remedy = "Write NetCDF" if only_here else "Rename it in the analysis, as with ncrename"
+            raise InputError(self.label, cause, remedy)
 
     def is_taken(self) -> bool:
         if storage.is_url(self.path):
             return is_zarr(self.path)
         if os.path.isdir(self.path):
-            return self.form == "netcdf" or bool(os.listdir(self.path))
+            return self.form == "netcdf" or bool(set(os.listdir(self.path)) - {INNER_STAGING})
         return os.path.lexists(self.path)
 
     def refuse_replacing_other_files(self) -> None:
@@ -92,7 +121,7 @@ class Destination:
                 f"what is there now is not {FORM_NAMES[self.form]}",
                 f"{_ELSEWHERE}, or remove it yourself",
             )
-        for name, _ in storage.walk(self.path):
+        for name in self._files():
             if "resmooth_job" not in _netcdf_attributes(f"{self.path}/{name}"):
                 raise InputError(
                     self.label,
@@ -101,6 +130,29 @@ class Destination:
                     f"{_ELSEWHERE}, or move that file away",
                 )
 
+    def _files(self) -> list[str]:
+        """Those that hold anything of a folder or a store, and any others in a folder."""
+        found = storage.walk(self.path)
+        names = (name for name, stamp in found if stamp.size or self.form == "folder")
+        return [name for name in names if not name.startswith(f"{INNER_STAGING}/")]
+
+    def lost_part(self, files: Iterable[str], run: str) -> str | None:
+        """What has gone from an output since this run finished it. `files` are a folder's."""
+        if self.form == "zarr":
+            import zarr
+
+            keys = (key.split("/") for key in self._files())
+            stored = Counter(
+                key[0] for key in keys if key[1:] and key[1] not in (".zattrs", ".zgroup")
+            )
+            arrays = zarr.open_group(self.path, mode="r").arrays()  # As consolidated at the end.
+            short = (name for name, one in arrays if one.size and stored[name] <= one.nchunks)
+            return next((f"a part of '{name}'" for name in short), None)
+        for name in files if self.form == "folder" else ():
+            if _netcdf_attributes(f"{self.path}/{name}").get("resmooth_run") != run:
+                return name
+        return None
+
     def attribute(self, name: str) -> str | None:
         """The job or the run's identifier, as a finished output carries them."""
         if self.form == "zarr":
@@ -108,11 +160,18 @@ class Destination:
 
             attrs = dict(zarr.open_group(self.path, mode="r").attrs) if is_zarr(self.path) else {}
         elif self.form == "folder":
-            attrs = _netcdf_attributes(f"{self.path}/{next(storage.walk(self.path), ('', ''))[0]}")
+            attrs = _netcdf_attributes(f"{self.path}/{next(iter(self._files()), '')}")
         else:
             attrs = _netcdf_attributes(self.path)
-        found = attrs.get(name)
-        return found.decode() if isinstance(found, bytes) else found  # type: ignore[return-value]
+        return attrs.get(name)  # type: ignore[return-value]
+
+
+def _is_mounted(path: str) -> bool:
+    """`ismount` misses a folder that is bound from the same file system."""
+    escaped = re.sub(r"[ \t\n\\]", lambda m: f"\\{ord(m[0]):03o}", path)
+    table = storage.read("/proc/self/mountinfo") or b""
+    points = (line.split(b" ")[4] for line in table.splitlines())
+    return os.path.ismount(path) or os.fsencode(escaped) in points
 
 
 def _within(path: str, folder: str) -> bool:
@@ -124,10 +183,7 @@ def _netcdf_attributes(path: str) -> dict[str, Any]:
 
     try:
         with h5py.File(path, "r") as file:
-            return {
-                key: file.attrs[key]
-                for key in ("resmooth_job", "resmooth_run")
-                if key in file.attrs
-            }
+            found = {key: file.attrs.get(key) for key in ("resmooth_job", "resmooth_run")}
     except OSError:
         return {}
+    return {k: v.decode() if isinstance(v, bytes) else v for k, v in found.items() if v is not None}

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import threading
 from typing import Any
 
@@ -70,6 +71,9 @@ class FileMaker:
                 dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, values, mtype=dataset.get_type())
             for product in blueprint.products.values() if blueprint.unlimited else ():
                 file.dataset(product.name).set_extent(product.shape)
+            for name, corner, values in blueprint.copied_blocks():
+                for at, chunk in blueprint.products[name].split(corner, values):
+                    file.put(name, at, encode_chunk(chunk, blueprint.compressed))
         except BaseException:
             file.close()
             raise
@@ -83,6 +87,7 @@ def _structure(blueprint: Blueprint) -> bytes:
         [id(one.values) for one in blueprint.static],
         [(one.name, one.dims, one.values.dtype.str, repr(one.attrs)) for one in blueprint.timed],
         [(one.name, one.dims, one.chunks) for one in blueprint.products.values()],
+        [repr((one.dtype, one.fill, one.attrs)) for one in blueprint.products.values() if one.copy],
     ))  # fmt: skip
 
 
@@ -146,12 +151,21 @@ def _update_attributes(path: str, old: dict[str, Any], new: dict[str, Any]) -> N
     if changed or old.keys() != new.keys():
         with NETCDF_LOCK, netCDF4.Dataset(path, "a") as file:
             for key in old.keys() - new.keys():
-                file.delncattr(key)
+                file.delncattr(_storable_name(key))
             _set_attributes(file, changed)
 
 
 def _set_attributes(owner: Any, attrs: dict[str, Any]) -> None:
-    owner.setncatts({key.replace("/", "_"): _storable(value) for key, value in attrs.items()})
+    owner.setncatts({_storable_name(key): _storable(value) for key, value in attrs.items()})
+
+
+def _storable_name(key: str) -> str:
+    """Classic NetCDF and Zarr allow names that NetCDF-4 forbids, or keeps for HDF5."""
+    if key in ("NAME", "CLASS", "DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS"):
+        return f"{key}_"
+    key = re.sub(r"[/\0-\x1f\x7f\ud800-\udfff]| $", "_", key)
+    key = key if re.match(r"[\w\x80-\U0010ffff]", key) else f"x{key}"
+    return key.encode()[:255].decode(errors="ignore")
 
 
 def _storable(value: Any) -> Any:
@@ -160,7 +174,7 @@ def _storable(value: Any) -> Any:
         return value.encode(
             errors="replace"
         )  # As bytes it is stored as char, which all tools read.
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, bytes | np.ndarray | np.generic):
         return value
     items = value if isinstance(value, list) else [value]
     plain = {type(item) for item in items}

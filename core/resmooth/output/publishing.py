@@ -1,11 +1,15 @@
 """Moves a finished output to its final path, so that a reader sees all of it or none."""
 
 import ctypes
+import errno
 import os
+import shutil
 
 from resmooth import storage
 
 _ROOT_KEYS = (".zattrs", ".zmetadata", ".zgroup", "zarr.json")
+INNER_STAGING = ".resmooth.partial"
+"""Where a run works if its output is a folder that cannot be renamed."""
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
@@ -14,7 +18,32 @@ def publish(staged: str, final: str, replaced: str) -> None:
     if storage.is_url(final):
         if staged != final:
             _copy_store(staged, final)
-    elif not (os.path.isdir(final) and os.listdir(final)):
+    elif staged.startswith(f"{final}/"):
+        _fill(staged, final, replaced)
+    else:
+        try:
+            _rename(staged, final, replaced)
+        except OSError as error:
+            if error.errno not in (errno.EBUSY, errno.EXDEV):
+                raise
+            _fill(staged, final, replaced)
+
+
+def _fill(staged: str, final: str, replaced: str) -> None:
+    """Nothing can take a mount point's place, so its contents are replaced."""
+    if not os.path.isdir(final):
+        shutil.copyfile(staged, final)
+        return
+    storage.remove(replaced)
+    os.makedirs(replaced)
+    for name in sorted(set(os.listdir(final)) - {INNER_STAGING}, key=root_last, reverse=True):
+        shutil.move(f"{final}/{name}", f"{replaced}/{name}")
+    for name in sorted(os.listdir(staged), key=root_last):
+        shutil.move(f"{staged}/{name}", f"{final}/{name}")
+
+
+def _rename(staged: str, final: str, replaced: str) -> None:
+    if not (os.path.isdir(final) and os.listdir(final)):
         os.replace(staged, final)
     elif not _exchange(staged, final):
         try:
@@ -55,6 +84,5 @@ def _copy_store(staged: str, final: str) -> None:
     storage.remove(final)
     keys = sorted((name for name, _ in storage.walk(staged)), key=root_last)
     body = [key for key in keys if root_last(key) < 0]
-    fs.copy([f"{staged}/{key}" for key in body], [f"{final}/{key}" for key in body])
-    for key in keys[len(body) :]:
-        fs.cp_file(f"{staged}/{key}", f"{final}/{key}")
+    for some in (body, *([key] for key in keys[len(body) :])):
+        storage.for_each(lambda key: fs.cp_file(f"{staged}/{key}", f"{final}/{key}"), some)

@@ -16,11 +16,15 @@ from resmooth import storage
 from resmooth.archive.archive import Archive
 from resmooth.errors import InputError, listing
 from resmooth.job.model import EXECUTION_KEYS
+from resmooth.output.blueprint import Blueprints
 from resmooth.output.destination import Destination
 from resmooth.output.publishing import publish, restore
+from resmooth.output.revisions import differs_from_first_release
 from resmooth.version import __version__
 
 STAGING_FORMAT = 1
+RULES = 2
+"""Of reading archives. It is recorded only for those that the first rules may read otherwise."""
 _AFRESH = "Give --overwrite in place of --resume to start afresh"
 
 
@@ -73,10 +77,10 @@ class Workspace:
             raise Superseded("this run no longer owns its staging folder")
 
 
-def identity(archive: Archive) -> dict[str, Any]:
+def identity(archive: Archive, blueprints: Blueprints) -> dict[str, Any]:
     """Everything that decides a run's values."""
     job = archive.job.with_input_paths(lambda path: storage.without_secrets(storage.absolute(path)))
-    return {
+    return ({"rules": RULES} if differs_from_first_release(archive, blueprints) else {}) | {
         "job": {key: value for key, value in job.to_dict().items() if key not in EXECUTION_KEYS},
         "inputs": {
             storage.without_secrets(entry.path): list(entry.stamp) for entry in archive.files
@@ -92,9 +96,8 @@ def run_id(identity: dict[str, Any]) -> str:
 
 class Staging:
     def __init__(self, destination: Destination) -> None:
-        folder, _, name = destination.path.rpartition("/")
         self.destination = destination
-        self.root = f"{folder}/.{name}.partial"
+        self.root = destination.staging
         self.lock = f"{self.root}/lock"
         self.record: dict[str, Any] = {}
 

@@ -31,7 +31,8 @@ def list_targets(archive: Archive, form: Form) -> list[Target]:
         files = field.analysis.file[steps, 0]
         order = np.argsort(files, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(files[order])) + 1):
-            contents[field.analysis.entries[files[rows[0]]]][number] = steps[rows]
+            own = contents[field.analysis.entries[files[rows[0]]]]  # It may come once a step.
+            own[number] = np.union1d(own[number], steps[rows]) if number in own else steps[rows]
     targets, members = [], archive.fields[0].analysis.members
     in_own_files = members is not None and members.dim is None
     for name, (entry, by_field) in zip(

@@ -51,6 +51,8 @@ class TimeCompanions:
         own = found.get(axis)
         is_dated = own is not None and " since " in str(own.attrs.get("units", ""))
         is_true = self.field.time_variable and (axis == self.field.time_variable or is_dated)
+        if len({tuple(view.fixed.items()) for _, view, _ in self.runs}) > 1 and own is not None:
+            is_true = is_true and len(np.unique(own.values)) == own.values.size  # Steps share it.
         if own is None or not is_true or own.dims != self.dims:
             found[axis] = self._from_ticks(axis)
             found = {name: one for name, one in found.items() if parents.get(name) != axis}

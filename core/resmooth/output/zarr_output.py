@@ -49,6 +49,12 @@ class ZarrSink(Sink):
         return self.written
 
 
+def write_copies(workspace: Workspace, blueprint: Blueprint, zarr_format: ZarrFormat) -> None:
+    sink = ZarrSink(workspace, blueprint, zarr_format)
+    for name, corner, values in blueprint.copied_blocks():
+        sink.write(0, name, corner, values)
+
+
 def write_metadata(workspace: Workspace, blueprint: Blueprint, zarr_format: ZarrFormat) -> None:
     stored: dict[str, Any] = {}
     with warnings.catch_warnings(action="ignore"):  # Consolidation is not yet in the Zarr 3 spec.
@@ -112,8 +118,10 @@ def _create(
     return group.create_array(name, attributes=attrs, dimension_names=dims or None, **options)
 
 
-def _json(attrs: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        for key, value in attrs.items()
-    }
+def _json(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, dict):
+        return {key: _json(one) for key, one in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json(one) for one in value]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -9,6 +9,9 @@ Variables = Mapping[str, Variable]
 
 _TIME_NAME = re.compile(r"(\w+_)?time(s|_\w+)?|xtime|rdastp|z_inc_date[bf]|date", re.I)
 _TIME_DIM = re.compile(r"t|(\w+_)?time(_counter|\d)?|cycle|record|date", re.I)
+_STEP_DIM = re.compile(
+    r"step|lead\w*|forecast_(period|hour)|time_?offset|prediction_timedelta", re.I
+)
 _DIM_NAMES = {
     "x": r"x|i|ni|nx|x[hq]|n?lon[hq]?|longitude|x[tu]?_\w+|xaxis_\d|grid_xt?|west_east\w*|xi_\w+",
     "y": r"y|j|nj|ny|y[hq]|n?lat[hq]?|latitude|y[tu]?_\w+|yaxis_\d|grid_yt?|south_north\w*|eta_\w+",
@@ -52,7 +55,10 @@ def is_time(variable: Variable) -> bool:
     if len(variable.dims) > 2:
         return False
     if len(variable.dims) == 2 and not is_text(variable):
-        return variable.name == "valid_time"
+        along_steps = any(map(_STEP_DIM.fullmatch, variable.dims))
+        return variable.name == "valid_time" or (
+            along_steps and variable.text("standard_name") == "time"
+        )
     return bool(
         " since " in variable.text("units").lower()
         or "T" in (variable.text("axis"), variable.text("cartesian_axis"))
@@ -60,6 +66,15 @@ def is_time(variable: Variable) -> bool:
         or _TIME_NAME.fullmatch(variable.name)
         or (variable.dims == (variable.name,) and _TIME_DIM.fullmatch(variable.name))
     )
+
+
+def lead_times(variables: Variables) -> list[Variable]:
+    """Forecast periods, in a file that gives when its forecasts began and no valid time."""
+    kinds = {one.text("standard_name") for one in variables.values()}
+    if "forecast_reference_time" not in kinds or "time" in kinds or "valid_time" in variables:
+        return []
+    periods = (one for one in variables.values() if one.text("standard_name") == "forecast_period")
+    return [one for one in periods if len(one.dims) < 2]
 
 
 def is_time_dim(name: str) -> bool:

@@ -10,7 +10,7 @@ from resmooth.archive.formats.container import Variable
 from resmooth.options.source import Reading
 
 # What netCDF-C leaves in cells that were never written. Bytes have none: every value is in use.
-_DEFAULT_FILLS: dict[str, Any] = {
+DEFAULT_FILLS: dict[str, Any] = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
     "i2": -32767,
@@ -90,8 +90,9 @@ class Decoder:
             return value + 2 ** (8 * stored.itemsize) if unsigned and value < 0 else value
 
         declared = [*numbers(attrs.get("_FillValue")), *numbers(attrs.get("missing_value"))]
-        if "_FillValue" not in attrs or stored.kind == "f":
-            declared += numbers(_DEFAULT_FILLS.get(stored.str[1:]))
+        # Read as unsigned, the default fill is an ordinary value in the middle of the range.
+        if ("_FillValue" not in attrs and not unsigned) or stored.kind == "f":
+            declared += numbers(DEFAULT_FILLS.get(stored.str[1:]))
         if reading.zero_is_missing is not None:
             declared = [value for value in declared if value != 0] + [0] * reading.zero_is_missing
         markers = {

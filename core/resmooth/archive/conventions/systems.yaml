@@ -44,7 +44,7 @@ dart:
 
 gfs:
   recognise_variables: [T_inc, sphum_inc, delp_inc]
-  recognise_attributes: {IAU_hour_from_guess: "*"}
+  recognise_attributes: {IAU_hour_from_guess: "*", source: FV3GFS}
   pairs:
     T_inc: [tmp]
     u_inc: [ugrd]
@@ -55,7 +55,8 @@ gfs:
     o3mr_inc: [o3mr]
     liq_wat_inc: [clwmr]
     icmr_inc: [icmr]
-  skip_files: ["*atmi00[0-9]*"]  # the same window at other hours
+  # The same window at other hours, under the names before and since version 17.
+  skip_files: ["*atmi00[0-9]*", "*.atma00[0-57-9].*", "*increment*.i00[0-57-9].*", "*analysis*.a00[0-57-9].*"]
   times:
     - {attribute: analysis_time}
 

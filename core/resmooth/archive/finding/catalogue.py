@@ -52,7 +52,7 @@ class Entry:
                     "the file changed while resmooth was running",
                     "Run again once nothing is writing to the archive",
                 )
-            return open_container(self.path, self.label, zarr=self.is_zarr)
+            return storage.patiently(open_container, self.path, self.label, zarr=self.is_zarr)
 
     @contextmanager
     def opened(self) -> Iterator[Container]:
@@ -77,7 +77,8 @@ class Catalogue:
             if location not in self.entries:
                 if self.admit:
                     self.admit(location)
-                self.entries[location] = self._scan(location, storage.without_secrets(path))
+                label = storage.without_secrets(path)
+                self.entries[location] = storage.patiently(self._scan, location, label)
             entries.append(self.entries[location])
         self.progress(f"Reading headers: {role}", len(paths), len(paths))
         return entries
@@ -160,6 +161,7 @@ class Catalogue:
                 or (coordinates.is_text(one) and one.nbytes <= _LABEL_BYTES)
             )
         ]
+        small += [one for one in coordinates.lead_times(variables) if one.name not in names]
         self._wanted[id(variables)] = small, gridded
         return small, gridded
 

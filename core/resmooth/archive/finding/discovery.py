@@ -4,6 +4,8 @@ import fnmatch
 import glob
 import os
 import re
+import unicodedata
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
@@ -60,24 +62,32 @@ def _expand(pattern: str) -> Iterator[str]:
         matches: Iterable[str] = _remote_matches(pattern.rstrip("/"))
     else:
         matches = _local_matches(storage.local(pattern))
+    seen: set[object] = set()
     for match in matches:
         if NETCDF_NAME.match(os.path.basename(match)) or not storage.is_folder(match):
             yield match
         elif is_zarr(match):
             yield match.rstrip("/")
         else:
-            yield from _in_folder(match.rstrip("/") or "/")
+            yield from _in_folder(match.rstrip("/") or "/", seen)
 
 
 def _remote_matches(url: str) -> list[str]:
     fs = storage.filesystem(url)
     if "*" not in url and fs.exists(url):
         return [url]
-    return [fs.unstrip_protocol(match) for match in fs.glob(url)]
+    found = (storage.patiently(fs.glob, one) for one in _spellings(url))
+    return [fs.unstrip_protocol(match) for match in next(filter(None, found), ())]
+
+
+def _spellings(pattern: str) -> list[str]:
+    """Brackets are a character class only where no such name exists."""
+    # Editors and file systems differ in how they store an accent.
+    forms = [pattern, *(unicodedata.normalize(form, pattern) for form in ("NFC", "NFD"))]
+    return list(dict.fromkeys([*(one.replace("[", "[[]") for one in forms), *forms]))
 
 
 def _local_matches(pattern: str) -> Iterator[str]:
-    """Brackets are a character class only where no such name exists."""
     if os.path.lexists(pattern):
         yield pattern
         return
@@ -85,26 +95,67 @@ def _local_matches(pattern: str) -> Iterator[str]:
     parts = [part for part in pattern.split("/") if part]
     while len(parts) > 1 and os.path.isdir(literal + parts[0]):
         literal += parts.pop(0) + "/"
-    rest = "/".join(parts)
-    for spelling in dict.fromkeys([rest.replace("[", "[[]"), rest]):
-        matches = glob.iglob(glob.escape(literal) + spelling, recursive=True)
+    for spelling in _spellings("/".join(parts)):
+        matches = _glob(literal, spelling.split("/"))
         if (first := next(matches, None)) is not None:
             yield first
             yield from matches
             return
 
 
-def _in_folder(folder: str) -> Iterator[str]:
+def _glob(start: str, parts: list[str]) -> Iterator[str]:
+    """As `glob` does, but links that lead round in a circle are not followed for ever."""
+    folders, above = [start], {_identity(start)}
+    *leading, last = [*parts, "*"] if parts[-1] == "**" else parts
+    for part in leading:
+        if part == "**":
+            seen: set[object] = set()
+            folders = [one for folder in folders for one in _below(folder, seen)]
+            continue
+        folders = [one for folder in folders for one in glob.iglob(f"{glob.escape(folder)}{part}/")]
+        if _WILDCARD.search(part):
+            folders = [one for one in folders if _identity(one) not in above]
+            above.update(map(_identity, folders))
+    for folder in folders:
+        yield from glob.iglob(glob.escape(folder) + last)
+
+
+def _below(top: str, seen: set[object]) -> Iterator[str]:
+    """A folder and those under it, each once, and by its own name before that of a link."""
+    pending = deque([top])
+    while pending:
+        if not _is_new(folder := pending.popleft(), seen):
+            continue
+        yield folder
+        for inner in sorted(glob.iglob(f"{glob.escape(folder)}*/")):
+            if not os.path.islink(inner[:-1]):
+                pending.appendleft(inner)
+            elif not _leads_back(inner, folder):
+                pending.append(inner)
+
+
+def _identity(folder: str) -> object:
+    return folder if storage.is_url(folder) else os.path.realpath(folder)
+
+
+def _is_new(folder: str, seen: set[object]) -> bool:
+    before = len(seen)
+    seen.add(_identity(folder))
+    return len(seen) > before
+
+
+def _leads_back(link: str, folder: str) -> bool:
+    return f"{os.path.realpath(folder)}/".startswith(os.path.realpath(link).rstrip("/") + "/")
+
+
+def _in_folder(folder: str, seen: set[object]) -> Iterator[str]:
     """The NetCDF files and Zarr stores in a folder or, if it has none, in those below it."""
-    names = storage.names_in(folder)
+    names = storage.names_in(folder) if _is_new(folder, seen) else []
     paths = {name: f"{folder}/{name}" for name in names if not name.startswith(".")}
     own = [
         path for name, path in paths.items() if NETCDF_NAME.match(name) or name.endswith(".zarr")
     ]
     yield from own
-    for path in () if own else paths.values():
-        leads_back = os.path.islink(path) and f"{os.path.realpath(folder)}/".startswith(
-            os.path.realpath(path) + "/"
-        )
-        if storage.is_folder(path) and not leads_back:
-            yield from _in_folder(path)
+    for path in () if own else sorted(paths.values(), key=os.path.islink):
+        if storage.is_folder(path) and not (os.path.islink(path) and _leads_back(path, folder)):
+            yield from _in_folder(path, seen)

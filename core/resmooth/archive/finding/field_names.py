@@ -1,6 +1,6 @@
 """Decides which variables are smoothed, and what each is called in every source."""
 
-from resmooth.archive.conventions import coordinates
+from resmooth.archive.conventions import coordinates, quantities
 from resmooth.archive.conventions.decoding import is_packed
 from resmooth.archive.conventions.systems import matches
 from resmooth.archive.finding.sources import Files, Sources
@@ -89,6 +89,12 @@ def choose_fields(
                 f"'{other}' in {convention.name} increment files is a state, not an increment",
                 "Leave it out, or give --convention none if yours is an increment",
             )
+        if quantities.declared_kind(analysis.variables[name]) == quantities.FLAG:
+            raise InputError(
+                analysis.source.label,
+                f"'{name}' is {quantities.FLAG}, and a sum of such codes means nothing",
+                "Leave it out; --copy-unsmoothed copies it as it is",
+            )
         choice = {"analysis": (analysis, name), role: (partner, other)}
         if uncertainty:
             choice |= _uncertainty(sources, choice, position, len(names))
@@ -166,6 +172,8 @@ def _reasons_to_leave_out(
             return "does not vary in time"
         if variable.dtype.kind != "f" and not is_packed(variable):
             return "neither floating-point nor packed"
+        if kind := quantities.likely_kind(variable):
+            return kind
         if matches([name], convention.leave_out):
             return f"not a state in the {convention.name} convention"
         if member_dim:

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from resmooth.archive.conventions import coordinates
-from resmooth.archive.formats.container import Container
 from resmooth.archive.formats.xarray_dataset import XarrayDataset, holds_dates
 from resmooth.errors import InputError, listing
 from resmooth.options.source import Source, TimeSpec
@@ -14,14 +13,30 @@ from resmooth.options.source import Source, TimeSpec
 Labelled = xr.DataArray | xr.Dataset
 
 
+def _by_valid_time(data: xr.Dataset, stated: str | None) -> xr.Dataset:
+    """Forecasts and their steps as one series. A stated dimension keeps them apart."""
+    valid = data.variables.get("valid_time")
+    if valid is None or valid.ndim != 2 or valid.shape[1] == 1 or stated in valid.dims:
+        return data
+    order = np.unravel_index(np.argsort(valid.values, axis=None), valid.shape)
+    places = {d: xr.Variable("_", at) for d, at in zip(valid.dims, order, strict=True)}
+    return (
+        data.set_coords("valid_time")
+        .isel(places)
+        .swap_dims(_="valid_time")
+        .drop_vars(valid.dims, errors="ignore")
+    )
+
+
 class InMemorySources:
     """`containers` is what `open_archive` takes in place of files."""
 
     def __init__(self, analysis: Labelled, dim: str | None) -> None:
-        self.containers: dict[str, Container] = {}
+        self.containers: dict[str, XarrayDataset] = {}
         self.dim, self.is_one_array = dim, isinstance(analysis, xr.DataArray)
         if isinstance(analysis, xr.DataArray):
             analysis = analysis.to_dataset(name=str(analysis.name or "state"))
+        analysis = _by_valid_time(analysis, dim)
         self.analysis, self.names = analysis, [str(name) for name in analysis.data_vars]
         along, time = self._time_of(analysis)
         if along is None or dim not in (None, along):
@@ -61,7 +76,9 @@ class InMemorySources:
         else:  # Beside a Dataset, increments go by their name, and a spread serves every variable.
             own = [str(data.name)] if role in ("increments", "forecast") else self.names
             data = xr.Dataset(dict.fromkeys(own, data))
-        data, time = self._with_times(label, data, may_be_constant=role in ("mask", "decay"))
+        data, time = self._with_times(
+            label, _by_valid_time(data, self.dim), may_be_constant=role in ("mask", "decay")
+        )
         self.containers[label] = XarrayDataset(data, label)
         return Source.model_construct(path=label, names=tuple(names), time=time)
 

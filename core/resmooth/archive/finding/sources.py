@@ -19,6 +19,8 @@ from resmooth.options.quantities import as_number
 from resmooth.options.source import Source
 from resmooth.progress import Progress
 
+EXPVER = "expver"
+
 
 @dataclass(frozen=True)
 class Files:
@@ -45,8 +47,8 @@ class Files:
         ours, theirs = self.source, other.source
         if (ours.record, ours.select) != (theirs.record, theirs.select):
             return False
-        paths = {storage.real(entry.path) for entry in self.entries}
-        return any(storage.real(entry.path) in paths for entry in other.entries)
+        paths = {storage.canonical(entry.path) for entry in self.entries}
+        return any(storage.canonical(entry.path) in paths for entry in other.entries)
 
     def selections(self, name: str) -> list[dict[str, int]]:
         """For each file that holds the variable, the position of every selected entry."""
@@ -60,8 +62,20 @@ class Files:
                     for dim, wanted in self.source.select.items()
                     if dim in entry.variables[name].dims
                 }
+                if EXPVER not in known[key]:
+                    known[key] |= _final_version(entry, entry.variables[name])
             selections.append(known[key])
         return selections
+
+
+def _final_version(entry: Entry, field: Variable) -> dict[str, int]:
+    """ERA5 has final (1) and preliminary (5) data side by side, each where the other is not."""
+    labels = entry.variables.get(EXPVER)
+    if EXPVER not in field.dims or labels is None or labels.shape[0:1] != (2,):
+        return {}
+    with entry.opened() as container:
+        versions = [as_number(str(one)) for one in read_values(container, labels)]
+    return {EXPVER: versions.index(1)} if set(versions) == {1, 5} else {}
 
 
 def _position(entry: Entry, field: Variable, dim: str, wanted: int | str) -> int:
@@ -130,7 +144,7 @@ class Sources:
         else:
             self.convention = job.convention
         self.by_role = {role: self.load(role, given[role], paths[role]) for role in given}
-        self._split_shared_files()
+        self._split_shared_files(is_built_in=not isinstance(job.convention, Convention))
 
     def find(self, source: Source) -> list[str]:
         return list(source.paths) if source.path in self.held else discover(source)
@@ -162,15 +176,30 @@ class Sources:
         )
         return Files(source, files.entries)
 
-    def _split_shared_files(self) -> None:
+    def _split_shared_files(self, is_built_in: bool) -> None:
         pair = [self.by_role.get(role) for role in ("analysis", "forecast")]
         records = self.convention.records
         if records and pair[0] and pair[1] and pair[0].same_data_as(pair[1]):
+            if is_built_in and pair[0].source.record is None:
+                self._require_two_records(pair[0])
             for role, record in zip(("analysis", "forecast"), records, strict=True):
                 files = self.by_role[role]
                 if files.source.record is None:
                     source = files.source.model_copy(update={"record": record})
                     self.by_role[role] = Files(source, files.entries)
+
+    def _require_two_records(self, files: Files) -> None:
+        for entry in {id(entry.variables): entry for entry in files.entries}.values():
+            along = coordinates.time_dims(entry.variables)
+            sizes = (zip(one.dims, one.shape, strict=True) for one in entry.variables.values())
+            if (count := max((n for own in sizes for d, n in own if d in along), default=0)) > 2:
+                raise InputError(
+                    entry.label,
+                    f"it has {count} records, and the {self.convention.name} convention knows "
+                    "which is the analysis only among two",
+                    "Set each source's `record` in a job file; after ROMS's RBL4D-Var that is -1 "
+                    "for the analysis and 1 for the forecast",
+                )
 
     def stored_spread(self, role: str, name: str) -> tuple[Files, str] | None:
         """Where the convention says that the uncertainty of a mean is, if it is there."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from resmooth import limits
+from resmooth import limits, storage
 from resmooth.errors import InputError
 from resmooth.options.quantities import describe_bytes
 
@@ -80,7 +80,7 @@ class Container(ABC):
                 "Check that the file is sound, or split it",
             )
         check_chunk_size(self.label, variable)
-        return self._read(variable)
+        return storage.patiently(self._read, variable)
 
     def fingerprint(self, variable: Variable) -> int:
         """Equal for equal stored values, so that a series' coordinates are compared only once."""

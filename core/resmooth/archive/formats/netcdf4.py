@@ -3,15 +3,19 @@
 import math
 import mmap
 import os
+import re
+import signal
 import threading
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import h5py
 import numpy as np
 
 from resmooth import kernels, storage
+from resmooth.archive.conventions.decoding import DEFAULT_FILLS
 from resmooth.archive.formats.byte_ranges import ByteRanges
 from resmooth.archive.formats.container import (
     GRANULE_BYTES,
@@ -24,9 +28,11 @@ from resmooth.archive.formats.container import (
     region,
     slab,
 )
+from resmooth.errors import Unavailable, handling_signals, listing
 from resmooth.netcdf_codec import NETCDF_LOCK, inflate
 
 _SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
+_IN_H5PY = {_SHUFFLE, _DEFLATE, h5py.h5z.FILTER_FLETCHER32, h5py.h5z.FILTER_LZF}
 _COMPRESSORS = ("zlib", "szip", "zstd", "bzip2", "blosc")
 _TINY_CHUNK_BYTES = 8192
 _WORTH_MAPPING = range(1 << 18, 1 << 26)
@@ -103,10 +109,52 @@ class Netcdf4File(Container):
             )
 
     def _through_library(self, variable: Variable, box: Any) -> np.ndarray:
-        with NETCDF_LOCK:
+        with NETCDF_LOCK, _signals_deferred():
             return np.asarray(self._library().variables[variable.name][box])
 
+    def _padded(self, variable: Variable, dataset: Any, box: tuple[slice, ...]) -> np.ndarray:
+        """A variable may stop short of an unlimited dimension, and netCDF-C then scrambles it."""
+        filters = _filters(dataset)
+        stored = tuple(
+            slice(min(part.start, size), min(part.stop, size))
+            for part, size in zip(box, dataset.shape, strict=True)
+        )
+        shape, written = ([part.stop - part.start for part in one] for one in (box, stored))
+        try:
+            if 0 in written or filters.keys() <= _IN_H5PY:
+                values = np.asarray(h5py.Dataset(dataset)[stored])
+            else:  # netCDF4 brings its own plugins.
+                values = self._through_library(variable, stored)
+        except (OSError, RuntimeError) as error:
+            absent = "undefined filter|not registered|plugin|can't open directory"
+            if storage.is_passing(error) or not re.search(absent, str(error)):
+                raise
+            names = (f"{name} ({n})".strip() for n, name in filters.items() if n not in _IN_H5PY)
+            raise Unavailable(
+                self.label,
+                f"'{variable.name}' needs the HDF5 filter {listing(names)}, which is not installed",
+                "Set HDF5_PLUGIN_PATH to a folder that has it, or store the file with deflate",
+            ) from None
+        if shape == written:
+            return values
+        fill = variable.attrs.get("_FillValue", DEFAULT_FILLS.get(variable.dtype.str[1:], 0))
+        whole = np.full(shape, fill, variable.dtype)
+        whole[tuple(map(slice, written))] = values
+        return whole
+
     def _read(self, variable: Variable) -> np.ndarray:
+        if variable.chunks and variable.dtype.kind in "fiu":
+            with NETCDF_LOCK:
+                dims = self._library().dimensions
+                may_be_short = any(dims[dim].isunlimited() for dim in variable.dims[1:])
+            if not may_be_short:
+                with suppress(RuntimeError, OSError):  # h5py may have the filter, or can name it.
+                    return self._whole(variable)
+            box = tuple(slice(0, size) for size in variable.shape)
+            return self._padded(variable, self._dataset(variable.name), box)
+        return self._whole(variable)
+
+    def _whole(self, variable: Variable) -> np.ndarray:
         if variable.shape and variable.shape[0] > 4096 and variable.chunks:
             # HDF5 needs kilobytes of memory for every chunk that one read touches.
             step = 4096 * variable.chunks[0]
@@ -128,18 +176,18 @@ class Netcdf4File(Container):
     def loader(self, variable: Variable) -> ChunkLoader:
         dataset = self._dataset(variable.name)
         layout = dataset.get_create_plist()
-        filters = [layout.get_filter(number)[0] for number in range(layout.get_nfilters())]
+        filters = list(_filters(dataset))
         if dataset.shape == variable.shape:
             plain_filters = filters in ([], [_SHUFFLE], [_DEFLATE], [_SHUFFLE, _DEFLATE])
             if variable.chunks == variable.granule and plain_filters:
                 return _raw_chunks(dataset, variable.granule, filters)
             if layout.get_layout() == h5py.h5d.CONTIGUOUS and not layout.get_external_count():
-                if (start := dataset.get_offset()) is None:
+                if not dataset.get_storage_size() or (start := dataset.get_offset()) is None:
                     return lambda index: None
                 with self._opening:
                     self._ranges = self._ranges or ByteRanges(self.path)
                 return self._ranges.loader(variable, start, dataset.dtype)
-        return lambda index: self._through_library(variable, region(variable, index))
+        return lambda index: self._padded(variable, dataset, region(variable, index))
 
     def close(self) -> None:
         if self._netcdf is not None:
@@ -153,8 +201,38 @@ class Netcdf4File(Container):
                     handle.close()
 
 
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """netCDF4 catches every exception in places, and so would swallow an interruption."""
+    caught: list[int] = []
+    try:
+        with handling_signals(lambda number, _: caught.append(number)):
+            yield
+    finally:
+        for number in caught:
+            signal.raise_signal(number)
+
+
+def _filters(dataset: Any) -> dict[int, str]:
+    layout = dataset.get_create_plist()
+    found = map(layout.get_filter, range(layout.get_nfilters()))
+    return {number: name.decode(errors="replace") for number, _, _, name in found}
+
+
 def _attributes(owner: Any) -> dict[str, Any]:
-    return {name: owner.getncattr(name) for name in owner.ncattrs()}
+    attrs = {name: owner.getncattr(name) for name in owner.ncattrs()}
+    return {name: one if name == "_FillValue" else _as_text(one) for name, one in attrs.items()}
+
+
+def _as_text(value: Any) -> Any:
+    """h5netcdf leaves some text as bytes, where netCDF4 gives a string."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").replace("\0", "")
+    if isinstance(value, str) and not value.isascii():
+        return value.encode(errors="surrogateescape").decode(errors="replace")
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.kind in "SO"):
+        return [_as_text(one) for one in value]
+    return value
 
 
 def _variable(name: str, stored: Any, sizes: dict[str, int]) -> Variable:

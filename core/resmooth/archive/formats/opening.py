@@ -11,10 +11,9 @@ from contextlib import contextmanager
 
 from resmooth import storage
 from resmooth.archive.formats.container import Container
-from resmooth.errors import InputError
+from resmooth.errors import InputError, Unavailable
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_PASSING_FAULTS = {errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC, errno.ESTALE}
 _OTHER_FORMATS = {
     b"PK": ("this is a zip archive", "Unzip it and give the files inside"),
     b"GRIB": ("this is GRIB", "Convert it to NetCDF, with grib_to_netcdf or cfgrib"),
@@ -30,17 +29,16 @@ def reading(label: str, subject: str | Callable[[], str] = "the file") -> Iterat
     """Report whatever a library raises on damaged data as refused input."""
     try:
         yield
-    except (InputError, MemoryError, ImportError, ConnectionError, TimeoutError):
+    except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:
         # A fault of the machine or the network is no verdict on the file: the run can be resumed.
-        from_network = type(error).__module__.startswith(("botocore", "aiohttp"))
-        if from_network or getattr(error, "errno", None) in _PASSING_FAULTS:
+        if storage.is_passing(error):
             raise
         what = subject if isinstance(subject, str) else subject()
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, PermissionError | FileNotFoundError):
-            raise InputError(
+            raise Unavailable(
                 label, f"{what} cannot be opened ({reason})", "Check its path and permissions"
             ) from error
         raise InputError(
@@ -62,11 +60,12 @@ def open_container(path: str, label: str, *, zarr: bool) -> Container:
         from resmooth.archive.formats.classic import ClassicFile
 
         return ClassicFile(path, label)
-    if magic.startswith(b"\x89HDF") or storage.read(path, 512, 4) == b"\x89HDF":
+    is_gzip = magic.startswith(b"\x1f\x8b") and path.endswith(".gz") and not storage.is_url(path)
+    if magic.startswith(b"\x89HDF") or (not is_gzip and _has_user_block(path)):
         from resmooth.archive.formats.netcdf4 import Netcdf4File
 
         return Netcdf4File(path, label)
-    if magic.startswith(b"\x1f\x8b") and path.endswith(".gz") and not storage.is_url(path):
+    if is_gzip:
         return _gunzipped(path, label)
     cause, remedy = next(
         (advice for start, advice in _OTHER_FORMATS.items() if magic.startswith(start)),
@@ -76,6 +75,12 @@ def open_container(path: str, label: str, *, zarr: bool) -> Container:
         ),
     )
     raise InputError(label, cause, remedy)
+
+
+def _has_user_block(path: str) -> bool:
+    """HDF5 may start at 512 bytes, or at that doubled any number of times."""
+    starts = (1 << power for power in range(9, (storage.stamp(path).size - 1).bit_length()))
+    return any(storage.read(path, start, 4) == b"\x89HDF" for start in starts)
 
 
 def _gunzipped(path: str, label: str) -> Container:

@@ -20,6 +20,7 @@ from resmooth.archive.time.clock import calendar_name, tick_of
 from resmooth.options.quantities import TIME_UNITS
 
 _PLAIN = (str, Number, np.generic, np.ndarray, list, tuple)
+_RANGE_SLACK = {"valid_range": [-0.5, 0.5], "valid_min": [-0.5], "valid_max": [0.5]}
 _NOT_A_TIME = np.iinfo("i8").min
 
 
@@ -28,8 +29,14 @@ class XarrayDataset(Container):
         super().__init__(label, label)
         self.stored = {str(name): _undecoded(one) for name, one in dataset.variables.items()}
         variables = {}
+        self.doubts: list[str] = []
         for name, one in self.stored.items():
             attrs = _attributes(one)
+            if not _unpack_range(one, attrs):
+                self.doubts.append(
+                    f"{name}: the valid range of the {label} is in packed units, and was not "
+                    "applied, as xarray does not keep each file's packing; `resmooth.run` does"
+                )
             if name in dataset.data_vars:
                 beside = (str(other) for other in dataset[name].coords if other not in one.dims)
                 attrs.setdefault("coordinates", " ".join(beside))
@@ -87,7 +94,8 @@ def _undecoded(variable: xr.Variable) -> xr.Variable:
 
 def _tick(date: Any, calendar: str) -> int:
     second = date.second + date.microsecond / 1e6
-    return tick_of(calendar, date.year, date.month, date.day, date.hour, date.minute, second)
+    year = date.year + (date.year < 0 and not date.has_year_zero)
+    return tick_of(calendar, year, date.month, date.day, date.hour, date.minute, second)
 
 
 def _attributes(variable: xr.Variable) -> dict[str, Any]:
@@ -95,16 +103,44 @@ def _attributes(variable: xr.Variable) -> dict[str, Any]:
     attrs: dict[str, Any] = {
         str(k): one for k, one in (moved | variable.attrs).items() if isinstance(one, _PLAIN)
     }
-    if scale := variable.encoding.get("scale_factor"):  # xarray unpacks values, not their range.
-        offset = variable.encoding.get("add_offset", 0)
-        for key, slack in (
-            ("valid_range", [-0.5, 0.5]),
-            ("valid_min", [-0.5]),
-            ("valid_max", [0.5]),
-        ):
-            ends = numbers(attrs.get(key))
-            if ends and isinstance(ends[0], np.integer):
-                attrs[key] = np.sort((np.array(ends[: len(slack)]) + slack) * scale + offset)
     if variable.dtype.kind in "iu":
         attrs.setdefault("_FillValue", np.nan)  # In memory no integer is a default fill.
     return attrs
+
+
+def _unpack_range(variable: xr.Variable, attrs: dict[str, Any]) -> bool:
+    """xarray unpacks values, but not their range. False if one that matters had to be dropped."""
+    encoding, harmless = variable.encoding, True
+    is_packed = "scale_factor" in encoding or "add_offset" in encoding
+    unpacked = {}
+    for key, slack in _RANGE_SLACK.items():
+        ends = np.array(numbers(attrs.get(key))[: len(slack)])
+        if ends.dtype.kind not in "iu" or len(ends) != len(slack):
+            continue
+        if str(encoding.get("_Unsigned")).lower() == "true":
+            attrs[key] = ends = ends.astype(f"u{np.dtype(encoding.get('dtype', 'i8')).itemsize}")
+        lost = variable.dtype.kind == "f" and ends.itemsize <= 2 and "dtype" not in encoding
+        if is_packed and _is_of_one_file(variable):
+            scale = encoding.get("scale_factor", 1)
+            del attrs[key]
+            if scale < 0 and len(slack) == 1:
+                key = "valid_max" if key == "valid_min" else "valid_min"
+            unpacked[key] = np.sort((ends + slack) * scale + encoding.get("add_offset", 0))
+        elif is_packed or lost:
+            del attrs[key]
+            codes = np.iinfo(ends.dtype)  # The last few are usually kept for fill values.
+            harmless &= all(min(n - codes.min, codes.max - n) <= 2 for n in ends.tolist())
+    attrs.update(unpacked)
+    return harmless
+
+
+def _is_of_one_file(variable: xr.Variable) -> bool:
+    """Joined files keep the encoding of the first, though each may have been packed differently."""
+    if variable.chunks is not None:
+        layers = getattr(variable.data.dask, "layers", ())
+        if opened := sum(str(name).startswith("open_dataset") for name in layers):
+            return opened == 1
+    stored = variable.encoding.get("original_shape", variable.shape)
+    if len(stored) != variable.ndim:
+        return len(stored) > variable.ndim and variable.size <= np.prod(stored)
+    return all(np.sort(variable.shape) <= np.sort(stored))

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from resmooth.archive.conventions import coordinates, units
+from resmooth.archive.conventions import coordinates, quantities, units
 from resmooth.archive.conventions.decoding import Decoder, numbers
 from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.finding.members import Members
+from resmooth.archive.finding.sources import EXPVER
 from resmooth.archive.formats.container import Shape, Variable, check_chunk_size
 from resmooth.archive.grids.grid import Grid, read_grid
 from resmooth.archive.grids.pairing import Alignment, align
@@ -39,6 +40,8 @@ class View:
     fixed: dict[str, int]
     alignment: Alignment
     decoder: Decoder
+    merged: str | None = None
+    """A fixed dimension whose other entry fills in whatever is missing."""
 
     def granule(self, rank: int) -> Shape:
         """The stored granule along time and the analysis's axes; 0 where it has no such axis."""
@@ -142,8 +145,10 @@ def align_series(
             if (factor, shift) != (1, 0) and role != "decay":
                 remarks.append(f"converted from {given or 'a rate per second'}")
             decoder = _decoder(role, series, entry, factor, shift)
+            merged = EXPVER if EXPVER in fixed and EXPVER not in series.source.select else None
+            remarks += [f"{merged} 1 and 5 merged"] * bool(merged)
             shared[variable, key] = View(
-                variable, time_dim, fixed | alignments[key].fixed, alignments[key], decoder
+                variable, time_dim, fixed | alignments[key].fixed, alignments[key], decoder, merged
             )
         views[file] = shared[variable, key]
     remarks += [
@@ -186,7 +191,10 @@ def _aligned(role: str, series: Series, file: int, rows: np.ndarray, grid: Grid)
         raise InputError(
             series.entries[file].label,
             f"the grid of '{series.name}'{cycle} differs: {error}",
-            "Put the fields on one fixed grid, or drop an extra dimension with the source's "
+            "Where increments are stored on a coarser grid, as in operational GFS, give the "
+            "background with --forecast in their place. "
+            * (role == "increments")
+            + "Put the fields on one fixed grid, or drop an extra dimension with the source's "
             "`select`; "
             "if only the coordinates are mislabelled, set its `trust_grid`",
         ) from None
@@ -208,17 +216,16 @@ def _decoder(role: str, series: Series, entry: Entry, factor: float, shift: floa
 
 
 def unit_conversion(
-    role: str, series: Series, wanted: str
+    role: str, series: Series, wanted: str, about: str = ""
 ) -> Callable[[Entry, str], tuple[float, float]]:
     def convert(entry: Entry, given: str) -> tuple[float, float]:
+        names = f"{about}, {quantities.names_of(entry.variables[series.name])}"
         try:
             if series.record_length:
-                return units.conversion(given, wanted, "tendency")[
-                    0
-                ] * series.record_length / SECOND, 0
-            return units.conversion(
-                given, wanted, MEANINGS.get(role, "difference" if role.endswith("_sd") else "state")
-            )
+                per_second = units.conversion(given, wanted, "tendency", names)[0]
+                return per_second * series.record_length / SECOND, 0
+            meaning = MEANINGS.get(role, "difference" if role.endswith("_sd") else "state")
+            return units.conversion(given, wanted, meaning, names)
         except ValueError as error:
             remedy = (
                 "Check that the right variables are paired; a source's `units` key corrects a "

@@ -154,6 +154,8 @@ def _stored_box(aligned: AlignedSeries, view: View, records: slice, box: Box) ->
             wanted.append(records)
         elif aligned.members and dim == aligned.members.dim:
             wanted.append(aligned.members.span)
+        elif dim == view.merged:
+            wanted.append(slice(0, size))
         elif dim in view.fixed:
             wanted.append(slice(view.fixed[dim], view.fixed[dim] + 1))
         else:
@@ -187,6 +189,10 @@ def _stacked(members: list[Values]) -> Values:
 
 def _arranged(values: np.ndarray, view: View, rank: int, members: Members | None) -> np.ndarray:
     """From a file's order and direction of dimensions to time, members and the analysis's axes."""
+    if view.merged:
+        first, axis = view.fixed[view.merged], view.variable.dims.index(view.merged)
+        own, other = (values.take([at], axis) for at in (first, 1 - first))
+        values = own & other if values.dtype == bool else np.where(np.isnan(own), other, own)
     leading = [view.time_dim, members.dim] if members and members.dim else [view.time_dim]
     places = [
         leading.index(dim) if dim in leading else len(leading) + view.alignment.axes.get(dim, rank)

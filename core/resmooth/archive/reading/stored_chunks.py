@@ -15,6 +15,7 @@ from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import ChunkLoader, Shape, Variable
 from resmooth.archive.formats.opening import reading
 from resmooth.handles import HandlePool
+from resmooth.storage import patiently
 
 Box = tuple[slice, ...]
 
@@ -34,7 +35,7 @@ class _OpenFile:
 
     def loader(self, variable: Variable) -> ChunkLoader:
         if variable not in self.loaders:
-            self.loaders[variable] = self.container.loader(variable)
+            self.loaders[variable] = patiently(self.container.loader, variable)
         return self.loaders[variable]
 
     def close(self) -> None:
@@ -117,7 +118,7 @@ class StoredChunks:
                     zip(*overlaps, strict=True) if box else [()] * 5
                 )
                 taken, total = math.prod(lengths), math.prod(full)
-                load = partial(file.loader(variable), index)
+                load = partial(patiently, file.loader(variable), index)
                 key = entry, variable, index
                 chunk = load() if taken == total else self.cache.get(key, size, total, taken, load)
                 if chunk is not None and is_one_chunk:

@@ -36,6 +36,8 @@ _SYNONYMS = {
     "no_calendar": "none",
 }
 _CALENDARS = {"standard", "proleptic_gregorian", "julian", "noleap", "all_leap", "360_day", "none"}
+_NO_YEAR_ZERO = ("standard", "julian")
+"""In these, -1 is the year before 1, as in cftime and UDUNITS. A stated year 0 is that year too."""
 _MONTHS = {"month": 1, "months": 1, "year": 12, "years": 12, "common_years": 12}
 _DATE = re.compile(
     r"(-?\d{1,5})[-/.](\d\d?)"
@@ -87,6 +89,7 @@ def parse_date(text: str, calendar: str) -> tuple[int, int]:
     *parts, second, zone_hours, zone_minutes = match.groups()
     year, month, day, hour, minute = (int(part) if part else None for part in parts)
     assert year is not None and month is not None
+    year += year < 0 and calendar in _NO_YEAR_ZERO
     day_or_first = 1 if day is None else day
     first = tick_of(calendar, year, month, day_or_first, hour or 0, minute or 0, float(second or 0))
     if zone_hours:
@@ -164,7 +167,8 @@ class Clock:
         if not self.calendar:
             return f"{tick / self.unit:.10g}"
         date = self.date((int(tick) + SECOND // 2) // SECOND * SECOND)
-        text = f"{date.year:04}-{date.month:02}-{date.day:02}T{date.hour:02}:{date.minute:02}"
+        year = date.year - (date.year < 0 and self.calendar in _NO_YEAR_ZERO)
+        text = f"{year:04}-{date.month:02}-{date.day:02}T{date.hour:02}:{date.minute:02}"
         return f"{text}:{date.second:02}" if date.second else text
 
     def length(self, ticks: float) -> str:

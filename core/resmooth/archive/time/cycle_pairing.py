@@ -34,7 +34,7 @@ def by_time(series: Series, analysis: Ticks, tolerance: int) -> Series:
 def by_window(series: Series, analysis: Series, tolerance: int) -> Series:
     """A window holds its start and not its end. Without bounds it is centred on the analysis."""
     ticks = analysis.ticks
-    if analysis.bounds is not None and (np.diff(analysis.bounds) > 0).all():
+    if analysis.bounds is not None and _has_bounds(analysis):
         starts, ends = analysis.bounds.T
     else:
         half = cadence(ticks) // 2 or 43_200_000_000
@@ -46,9 +46,48 @@ def by_window(series: Series, analysis: Series, tolerance: int) -> Series:
     window = (np.searchsorted(starts, late, side="right") - 1).clip(0)
     inside = (starts[window] <= late) & (late < ends[window])
     # Sources that are all stamped alike, at their windows' ends say, need no windows.
-    if isin(exact, ticks).all():
+    if isin(exact, ticks).all() and (exact[-1] == ticks[-1] or ticks[-1] < ends[-1]):
         return replace(series, ticks=exact)
     return replace(series, ticks=np.where(inside, ticks[window], series.ticks))
+
+
+def _has_bounds(series: Series) -> bool:
+    return series.bounds is not None and bool((np.diff(series.bounds) > 0).all())
+
+
+def by_bounds(series: Series, analysis: Series, tolerance: int) -> Series | None:
+    """Where both have the same intervals, it does not matter how each is stamped."""
+    if not (_has_bounds(series) and _has_bounds(analysis)):
+        return None
+    assert series.bounds is not None and analysis.bounds is not None
+    row = np.searchsorted(analysis.bounds[:, 0], series.bounds[:, 0] - tolerance)
+    row = row.clip(max=len(analysis.ticks) - 1)
+    same = (np.abs(analysis.bounds[row] - series.bounds) <= tolerance).all(axis=1)
+    if not same.any():
+        return None
+    # The others are stamped as the nearest analysis is, so that none lands on a neighbour's time.
+    share = (analysis.ticks - analysis.bounds[:, 0]) / np.diff(analysis.bounds)[:, 0]
+    own = series.bounds[:, 0] + np.rint(share[row] * np.diff(series.bounds)[:, 0]).astype(np.int64)
+    return replace(series, ticks=np.where(same, analysis.ticks[row], own))
+
+
+def is_stamped_at_ends(analysis: Series, tolerance: int) -> bool:
+    if analysis.bounds is None or not _has_bounds(analysis):
+        return False
+    return bool((np.abs(analysis.bounds[:, 1] - analysis.ticks) <= tolerance).all())
+
+
+def likelier(exact: Series, windowed: Series, analysis: Ticks) -> Series:
+    """A time between two end-stamped means may be the end of one or the start of the next."""
+    by_stamp, in_window = (int(isin(analysis, one.ticks).sum()) for one in (exact, windowed))
+    if by_stamp == in_window and not np.array_equal(exact.ticks, windowed.ticks):
+        raise InputError(
+            exact.source.label,
+            f"the analyses are stamped at the ends of their time bounds, and '{exact.name}' may "
+            "belong to the window that ends at its time or to the one that starts there",
+            "Give --pair time for the first, or --pair window for the second",
+        )
+    return windowed if in_window > by_stamp else exact
 
 
 def accumulated(series: Series, analysis: Ticks, inside: tuple[int, int], lenient: bool) -> Series:

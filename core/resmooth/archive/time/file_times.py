@@ -100,10 +100,37 @@ def from_variable(
     edges = entry.small.get(variable.text("bounds"))
     if edges is not None and edges.shape == (*variable.shape, 2) and len(dims) < 2:
         try:
-            own = clock_of_bounds(entry.variables[variable.text("bounds")], clock)
-            stamps.bounds = own.ticks(edges[index].reshape(-1, 2))
+            limits = entry.variables[variable.text("bounds")]
+            own = clock_of_bounds(limits, clock)
+            stamps.bounds = own.ticks(_numbers(limits, edges[index].reshape(-1, 2)))
         except ValueError:
             stamps.bounds = None  # Unwritten bounds are common, and only windows need them.
+    return stamps
+
+
+def step_dim(entry: Entry, field: Variable, fixed: dict[str, int]) -> str | None:
+    """The second dimension of time, where a field is stored by forecast and by step."""
+    sizes = {d: n for d, n in zip(field.dims, field.shape, strict=True) if d not in fixed}
+    if not (dated := dated_variables(entry, field)):
+        return None
+    leads = coordinates.lead_times(entry.variables)
+    dims = list(dict.fromkeys(dim for one in (dated[0], *leads[:1]) for dim in one.dims))
+    is_second = len(dims) == 2 and dims[0] in sizes and sizes.get(dims[1], 1) > 1
+    return dims[1] if is_second else None
+
+
+def at_valid_time(stamps: Stamps, entry: Entry, fixed: dict[str, int]) -> Stamps:
+    """Adds the forecast period, where the file gives that and not the sum."""
+    for lead in coordinates.lead_times(entry.variables)[:1]:
+        clock = Clock.from_units(lead.text("units"), "none")
+        values = entry.small[lead.name][(*(fixed.get(d, slice(None)) for d in lead.dims), ...)]
+        if (periods := _numbers(lead, np.atleast_1d(values))).any():
+            if not clock.has_unit:
+                raise ValueError(f"the forecast period '{lead.name}' has no unit of time")
+            dim = stamps.dim or (lead.dims[0] if periods.size > 1 else None)
+            origin = f"{stamps.origin} plus '{lead.name}'"
+            ticks = stamps.ticks + clock.ticks(periods)
+            return Stamps(ticks, stamps.clock, origin, dim, resolution=stamps.resolution)
     return stamps
 
 
@@ -138,7 +165,7 @@ def _numbers(variable: Variable, values: np.ndarray) -> np.ndarray:
     if np.isnan(decoded).any():
         record = int(np.isnan(decoded).argmax())
         raise ValueError(f"record {record} of '{variable.name}' is missing")
-    return decoded if decoder.scale != 1 or decoder.offset else values
+    return decoded if decoder.scale != 1 or decoder.offset or decoder.unsigned else values
 
 
 def _spelled_date(number: float, form: str, calendar: str) -> int:

@@ -55,6 +55,14 @@ class Series:
             bounds=None if self.bounds is None else self.bounds[rows],
         )
 
+    @property
+    def cell_methods(self) -> str:
+        return (
+            self.entries[self.file[0, 0]].variables[self.name].text("cell_methods")
+            if self.file.size
+            else ""
+        )
+
     def label(self, row: int) -> str:
         return self.entries[self.file[row, 0]].label
 
@@ -130,7 +138,11 @@ class _Search:
         return found[0].name
 
     def _variable(self, i: int, name: str, spec: TimeSpec, calendar: str) -> Stamps:
-        return file_times.from_variable(self.entries[i], name, spec, calendar, self.fixed[i])
+        entry, fixed = self.entries[i], self.fixed[i]
+        stamps = file_times.from_variable(entry, name, spec, calendar, fixed)
+        began = entry.variables[name].text("standard_name") == "forecast_reference_time"
+        is_stated = spec.variable or self.source.offset
+        return file_times.at_valid_time(stamps, entry, fixed) if began and not is_stated else stamps
 
     def _by_pattern(self, pattern: str, calendar: str, i: int) -> Stamps:
         tick = date_by_pattern(self.entries[i].path, pattern, calendar)
@@ -197,6 +209,8 @@ def build_series(
     preferred: Sequence[TimeSpec],
     calendar: str,
 ) -> Series:
+    if not (source.time and (source.time.path or source.time.attribute)):
+        entries, fixed = _step_by_step(entries, name, fixed, source)
     search = _Search(entries, name, fixed, source, calendar)
     try:
         # A convention's paths and ways of spelling dates as numbers yield to CF units.
@@ -235,6 +249,24 @@ def build_series(
         return repeated
     where = list(failures.values())[-1] if failures else entries[0].label
     raise InputError(where, f"no time was found for '{name}': {'; '.join(failures)}", _TIME_REMEDY)
+
+
+def _step_by_step(
+    entries: list[Entry], name: str, fixed: list[dict[str, int]], source: Source
+) -> tuple[list[Entry], list[dict[str, int]]]:
+    """A file stored by forecast and by step counts as one file for each step."""
+    parts, known = [], dict[int, str | None]()
+    stated = source.time and source.time.variable
+    for entry, own in zip(entries, fixed, strict=True):
+        field = entry.variables[name]
+        if id(entry.variables) not in known:
+            known[id(entry.variables)] = file_times.step_dim(entry, field, own)
+        dim = known[id(entry.variables)]
+        if stated and dim not in getattr(entry.variables.get(stated), "dims", ()):
+            dim = None
+        steps = [{dim: at} for at in range(field.shape[field.dims.index(dim)])] if dim else [{}]
+        parts += [(entry, own | step) for step in steps]
+    return [entry for entry, _ in parts], [own for _, own in parts]
 
 
 def _join(

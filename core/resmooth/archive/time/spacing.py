@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from resmooth.archive.time.clock import Clock, Ticks
+from resmooth.archive.time.sorted_sets import isin
 from resmooth.errors import InputError, counted
 
 HOLE = 1.5
@@ -41,7 +42,7 @@ def check_holes(
     few = odd.sum() <= max(1, len(lengths) // 5)
     multiples = (np.abs(lengths / step - np.rint(lengths / step).clip(1)) < _EVEN).all()
     # Only tau suits uneven cycles, so with gamma even many holes are still holes.
-    regular = (few or (with_gamma and multiples)) and (~odd).sum() > odd.sum()
+    regular = (few or ((with_gamma or allow_gaps) and multiples)) and (~odd).sum() > odd.sum()
     if not (regular and long.size):
         if with_gamma:
             warn(
@@ -64,13 +65,20 @@ def check_holes(
     return True
 
 
-def cycles_between(ticks: Ticks, has_holes: bool) -> NDArray[np.float64]:
-    lengths, step = np.diff(ticks), max(cadence(ticks), 1)
-    return np.where(has_holes & (lengths >= HOLE * step), np.rint(lengths / step), 1.0)
+def cycles_between(ticks: Ticks, outputs: Ticks, has_holes: bool) -> NDArray[np.float64]:
+    """`has_holes` is about the `outputs`. Increments without one may leave holes of their own."""
+    lengths, step = np.diff(ticks), max(min(cadence(ticks), cadence(outputs) or 2**62), 1)
+    longest = np.diff(outputs).max(initial=0)
+    is_regular = has_holes or longest < HOLE * cadence(outputs)
+    is_hole = lengths >= HOLE * (step if is_regular else max(step, longest))
+    if not has_holes:
+        is_output = isin(ticks, outputs)
+        is_hole &= ~(is_output[:-1] & is_output[1:])
+    return np.where(is_hole, np.rint(lengths / step), 1.0)
 
 
 def cycle_numbers(ticks: Ticks, cycles: Ticks, step: int) -> NDArray[np.float64]:
     """Each step's position in cycles, so that the gains across one cycle multiply to gamma."""
-    numbers = np.r_[0, np.cumsum(cycles_between(cycles, has_holes=True))]
+    numbers = np.r_[0, np.cumsum(cycles_between(cycles, cycles, has_holes=True))]
     within = ticks.clip(cycles[0], cycles[-1])
     return np.interp(within - cycles[0], cycles - cycles[0], numbers) + (ticks - within) / step

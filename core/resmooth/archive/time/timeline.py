@@ -25,6 +25,8 @@ class Timeline(Schedule):
     cadence: int
     tolerance: int
     paired_by: str
+    is_paired_anew: bool = False
+    """Whether bounds overruled times that matched."""
 
     def label(self, step: int) -> str:
         return self.clock.label(self.ticks[step])
@@ -41,7 +43,7 @@ class Aligner:
         self.clock = self.analysis.clock
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.paired_by = "time"
+        self.paired_by, self.overruled = "time", False
         every = [series for field in fields for series in field.values()]
         for series in every:
             earliest = min(series.ticks[0], self.analysis.ticks[0])
@@ -101,12 +103,11 @@ class Aligner:
             step,
             self.tolerance,
             self.paired_by,
+            self.overruled,
         )
 
     def _pair(self) -> None:
-        ticks, first = self.analysis.ticks, self.analysis.entries[self.analysis.file[0, 0]]
-        is_mean = "time: mean" in first.variables[self.analysis.name].text("cell_methods")
-        has_windows = self.analysis.bounds is not None or is_mean
+        ticks = self.analysis.ticks
         for field in self.fields:
             for role, series in field.items():
                 alone = len(series.ticks) == len(ticks) == 1
@@ -122,14 +123,30 @@ class Aligner:
                 paired = cycle_pairing.by_time(
                     series, ticks, self.rounding if role == "analysis" else self.tolerance
                 )
-                nothing_paired = not isin(paired.ticks, ticks).any()
-                if role != "analysis" and (
-                    self.pair == "window" or (not self.pair and has_windows and nothing_paired)
-                ):
-                    windowed = cycle_pairing.by_window(series, self.analysis, self.tolerance)
+                if role != "analysis" and self.pair != "time":
+                    windowed = self._in_windows(series, paired)
                     if not np.array_equal(windowed.ticks, paired.ticks):
+                        self.overruled |= bool(isin(paired.ticks, ticks).any())
                         paired, self.paired_by = windowed, "window"
                 field[role] = paired
+
+    def _in_windows(self, series: Series, exact: Series) -> Series:
+        """`exact` is the series paired by time, which stands unless windows say otherwise."""
+        analysis, tolerance = self.analysis, self.tolerance
+        is_offset = (
+            series.source.offset or analysis.source.offset
+        )  # Then the user has aligned them.
+        if not is_offset and (same := cycle_pairing.by_bounds(series, analysis, tolerance)):
+            return same
+        methods = analysis.cell_methods
+        has_windows = analysis.bounds is not None or "time: mean" in methods
+        if self.pair == "window" or (has_windows and not isin(exact.ticks, analysis.ticks).any()):
+            return cycle_pairing.by_window(series, analysis, tolerance)
+        settled = is_offset or "time: point" in methods or "time: mean" in series.cell_methods
+        if settled or not cycle_pairing.is_stamped_at_ends(analysis, tolerance):
+            return exact
+        windowed = cycle_pairing.by_window(series, analysis, tolerance)
+        return cycle_pairing.likelier(exact, windowed, analysis.ticks)
 
     def _refuse_repeats(self, series: Series) -> None:
         if not (repeats := np.flatnonzero(np.diff(series.ticks) == 0)).size:
@@ -143,7 +160,7 @@ class Aligner:
         )
         remedy = (
             "Narrow the glob or remove one; a source's `record` key takes one record of each "
-            "file, and `time` says where the time is"
+            "file, `select` one forecast step, and `time` says where the time is"
         )
         if self.paired_by == "window" or self.job.tolerance:
             remedy += ". If their times differ, pair more strictly (--pair time, --tolerance)"
@@ -269,7 +286,7 @@ class Aligner:
             where=analysis.label,
             warn=self.warnings.append,
         )
-        return cycles_between(ticks, holes)
+        return cycles_between(ticks, analysis.ticks, holes)
 
     def _some(self, ticks: Ticks) -> str:
         more = f" and {len(ticks) - 3:,} more" if len(ticks) > 3 else ""

@@ -58,6 +58,7 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
         )
     if not (increments > 0).any():
         return [*warnings, "every increment is zero or missing, so nothing changed"]
+    warnings += _judge_angles(field, tally)
     if archive.job.allow_extremes:
         return warnings
 
@@ -82,15 +83,36 @@ def _judge_sizes(archive: Archive, field: Field, tally: Tally) -> list[str]:
         )
     (below, above), (inc_below, inc_above) = np.fmax.reduce(tally.extents).reshape(2, 2)
     spread = above + below
-    if (below < 0 or above > 10 * below) and max(
-        abs(inc_below - below), abs(inc_above - above)
-    ) < 0.2 * spread:
+    if (
+        not field.wrap
+        and (below < 0 or above > 10 * below)
+        and max(abs(inc_below - below), abs(inc_above - above)) < 0.2 * spread
+    ):
         other = "--forecast" if aligned.role == "increments" else "--increments"
         warnings.append(
             f"the increments span the same values as the analysis itself: does '{aligned.name}' "
             f"belong under {other}?"
         )
     return warnings
+
+
+def _judge_angles(field: Field, tally: Tally) -> list[str]:
+    below, above, *increments = np.fmax.reduce(tally.extents).tolist()
+    if (turn := field.doubtful_turn) and max(above + below, *increments) > 0.501 * turn:
+        raise InputError(
+            field.analysis.label,
+            f"'{field.name}' is an angle that spans over half a turn, and nothing says whether it "
+            "is a direction",
+            f"Give --wrap {field.name}=0:{turn:.9g} if it is, or --wrap {field.name}=no",
+        )
+    if field.wrap:
+        low, high = field.wrap
+        if max(low + below, above - high) > (high - low) / 1000:
+            return [
+                f"the analysis runs from {-below:.4g} to {above:.4g}, and the result is written "
+                f"from {low:.4g} to {high:.4g} (--wrap sets that range)"
+            ]
+    return []
 
 
 def _judge_counts(archive: Archive, field: Field, tally: Tally) -> list[str]:

@@ -24,6 +24,7 @@ def output_bytes(plan: Plan) -> int:
             field.member_count if kind == "members" else 1 for kind in archive.products(number)
         )
         total += size * copies * (min(ratio, 1) if plan.blueprints.compressed else 1)
+    total += plan.blueprints.carried_bytes * (0.5 if plan.blueprints.compressed else 1)
     static = plan.blueprints.static_bytes * (0.25 if plan.blueprints.compressed else 1)
     return int(total + len(plan.targets) * (_FILE_OVERHEAD + static))
 
@@ -40,7 +41,7 @@ def working_bytes(plan: Plan) -> int:
 def require_space(destination: Destination, needed: int) -> None:
     if storage.is_url(destination.path):
         return
-    folder = os.path.dirname(destination.path)
+    folder = destination.staging
     while not os.path.exists(folder):
         folder = os.path.dirname(folder)
     if (free := shutil.disk_usage(folder).free) < needed:

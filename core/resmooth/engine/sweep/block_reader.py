@@ -15,6 +15,7 @@ from resmooth.gains.decay import DecayRule
 from resmooth.gains.protocol import Batch, Block
 from resmooth.job.model import SPREAD_KEYS
 from resmooth.kernels import extents, fill_missing, zero_missing
+from resmooth.kernels.portable import turned
 
 
 class BlockReader:
@@ -57,6 +58,8 @@ class BlockReader:
 
         stored = {}
         if "members" in self.needs:
+            if self.field.wrap:
+                arrays = _side_by_side(arrays, *self.field.wrap)
             stored = {f"{role}_members": values for role, values in arrays.items()}
             arrays = {role: one.mean(axis=1, dtype=np.float64) for role, one in arrays.items()}
         elif spreads := {role: arrays[role] for role in SPREAD_KEYS if role in arrays}:
@@ -64,6 +67,8 @@ class BlockReader:
         increments = arrays[self.main]
         if self.main == "forecast":
             increments = np.subtract(arrays["analysis"], increments, dtype=np.float64)
+        if self.field.wrap:
+            increments = turned(increments, *self.field.wrap)
         if tally:
             tally.extents[:, :2] = spans["analysis"]
             tally.extents[:, 2:] = (
@@ -152,6 +157,18 @@ class BlockReader:
                 "Give gamma in [0, 1), rho in [0, 1] or tau of 0 or more wherever there is data",
             )
         return np.where(unusable, 0, values).astype(np.float64, copy=False)
+
+
+def _side_by_side(members: dict[str, np.ndarray], low: float, high: float) -> dict[str, np.ndarray]:
+    """Directions moved by whole turns to lie round their mean, and that near the analysis's."""
+    in_radians, moved, anchor = 2 * np.pi / (high - low), {}, None
+    for role in ("analysis", "forecast"):
+        values = members[role].astype(np.float64)
+        mean = np.angle(np.exp(1j * in_radians * values).sum(1, keepdims=True)) / in_radians
+        if anchor is not None:
+            mean = np.where(np.isnan(anchor), mean, anchor + turned(mean - anchor, low, high))
+        anchor, moved[role] = mean, mean + turned(values - mean, low, high)
+    return moved
 
 
 def _variances(given: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

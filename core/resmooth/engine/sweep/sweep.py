@@ -10,6 +10,7 @@ from resmooth.engine.checks.tally import Tally
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.engine.sweep.threads import Turn
 from resmooth.gains.protocol import Block, Gain, Mapper
+from resmooth.kernels.portable import turned, wrapped
 
 Result = tuple[Block, dict[str, np.ndarray], Tally]
 """The products hold the output steps only, in the type that they are stored in."""
@@ -49,6 +50,10 @@ class Sweep:
                 kind: smoothed.products[kind][rows].astype(reader.field.dtype, copy=False)
                 for kind in self.gain.products(reader.block.field)
             }
+            if wrap := reader.field.wrap:
+                for kind in products.keys() & {"state", "members", "smoother_increment"}:
+                    bring = turned if kind == "smoother_increment" else wrapped
+                    products[kind] = bring(products[kind], *wrap)
             yield reader.block, products, tally
 
 
