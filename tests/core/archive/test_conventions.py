@@ -112,13 +112,21 @@ def gfs():
             {"tmp": A[[t]], "ugrd": -A[[t]], "dzdt": A[[t]]},
             coords,
         )
+        before = time - np.timedelta64(6, "h")
+        write(
+            f"gdas.{before:%Y%m%d/%H}/model/atmos/history/gdas.t{before:%H}z.atmf006.nc",
+            "time pfull grid_yt grid_xt",
+            {"tmp": (A - I)[[t]], "ugrd": (I - A)[[t]]},
+            coords,
+            {"source": "FV3GFS"},
+        )
         coords = {
             "lev": [1.0, 2.0],
             "lat": ("lat", LAT, NORTH),
             "lon": ("lon", LON, EAST),
             "pfull": ("lev", [1.0, 2.0]),
         }
-        for kind in ("atminc", "atmi003", "atmi009"):
+        for kind in ("atminc", "atmi003", "atmi009", *(f"increment.atm.i00{n}" for n in "369")):
             fields = {"T_inc": I[t, :, ::-1], "u_inc": -I[t, :, ::-1]}
             write(
                 f"{stem}.{kind}.nc",
@@ -357,3 +365,13 @@ def test_a_missing_tendency_record():
     refused(path.name, "2020-02-01T12:00", "1 of its 2", **sources)
     kept = np.where(np.arange(8)[:, None, None, None] == 6, 0, I)
     oracle.assert_close(smoothed(**sources, allow_unpaired=True)["T"], oracle.state(A, kept, 0.7))
+
+
+def test_gfs_increments_under_either_name_and_at_half_resolution():
+    expected, analysis = gfs()[1], "gdas.*/*/*/*/*.atmanl.nc"
+    for name in ("atmi*", "increment.atm.i*"):
+        result = smoothed(analysis=analysis, increments=f"gdas.*/*/*/*/*.{name}.nc")
+        oracle.assert_close(result.tmp, expected["tmp"])
+    for path in Path().rglob("*.atminc.nc"):
+        save(load(path).isel(lon=[0, 2]), path)
+    refused("--forecast", analysis=analysis, increments="gdas.*/*/*/*/*.atminc.nc", overwrite=True)

@@ -28,6 +28,8 @@ EXPECTED = Job(
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
         TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-32"),
+        TEXT.encode("cp1252"),
         TEXT.replace("\n", "\r\n").encode("utf-16"),
         TEXT.replace("\n", "\r").encode(),
         TEXT.replace("0.7", '"0.7"').encode(),
@@ -45,7 +47,7 @@ def test_files_as_saved(saved):
 @pytest.mark.parametrize(
     ("saved", "phrase"),
     [
-        (TEXT.encode("cp1252"), "Save the file as UTF-8"),
+        (TEXT.replace("an/", "é/").encode("cp1252"), "Save the file as UTF-8"),
         (TEXT.replace("gamma", "gama"), "did you mean 'gamma'"),
         (TEXT.replace("0.7", "0,7"), "decimal comma"),
         (TEXT.replace("0.7", "yes"), "gamma must be"),
@@ -176,3 +178,16 @@ def test_a_job_with_no_decay_can_be_inspected_and_tuned_but_not_run():
 
 def test_the_public_surface_resolves():
     assert all(getattr(resmooth, name) for name in resmooth.__all__)
+
+
+@pytest.mark.parametrize(
+    ("folder", "written", "encoding"),
+    [("été", "été", "cp1252"), ("海洋", "海洋", "gbk"), ("été", "e\u0301te\u0301", "utf-8")],
+)
+def test_a_name_beyond_ascii_is_read_as_the_one_that_exists(folder, written, encoding):
+    analysis, increments = pair()
+    save(analysis, f"{folder}/an.nc"), save(increments, "inc.nc")
+    text = f"analysis: {written}/*.nc#temp\nincrements: inc.nc\ngamma: 0.7\noutput: out.nc"
+    Path("job.yaml").write_bytes(text.encode(encoding))
+    resmooth.run(Job.from_file("job.yaml"))
+    oracle.assert_close(load("out.nc").temp, oracle.state(analysis.temp, increments.temp, 0.7))

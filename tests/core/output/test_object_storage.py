@@ -2,14 +2,29 @@
 
 import logging
 import uuid
+from pathlib import Path
 
 import fsspec
 import pytest
 import xarray as xr
+from botocore.exceptions import ClientError
+from s3fs.errors import translate_boto_error
 
 from helpers import oracle
-from helpers.archives import FINE, job, load, pair, refused, run, save, save_pair, save_series
-from resmooth import InputError
+from helpers.archives import (
+    FINE,
+    job,
+    load,
+    pair,
+    refused,
+    run,
+    save,
+    save_pair,
+    save_series,
+    smoothed,
+)
+from resmooth import InputError, storage
+from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.run import execute
 
 
@@ -106,3 +121,73 @@ def test_refused_input_and_strangers_files(s3, bucket):
     s3.pipe(f"{bucket}/out.zarr/thesis.tex", b"chapter one")
     refused("not a Zarr store", output=f"{bucket}/out.zarr", overwrite=True)
     assert s3.cat(f"{bucket}/out.zarr/thesis.tex") == b"chapter one"
+
+
+def test_a_file_reads_the_same_from_s3(s3, bucket):
+    analysis, increments = pair(4)
+    analysis.temp.attrs |= {
+        "units": "m",
+        "empty": "",
+        "several": ["a", "bc"],
+        "accent": "é",
+        "n": 1,
+    }
+    increments.temp.attrs["units"] = "cm"
+    save_pair(analysis.assign_attrs(grade="A"), increments)
+    s3.put("an.nc", f"{bucket}/an.nc")
+    for output in ("out.nc", "out.zarr"):
+        here, there = (
+            smoothed(analysis=one, output=output) for one in ("an.nc", f"{bucket}/an.nc")
+        )
+        xr.testing.assert_identical(here.temp, there.temp)
+        oracle.assert_close(there.temp, oracle.state(analysis.temp, increments.temp / 100, 0.7))
+        assert there.grade == "A"
+
+
+def test_nothing_but_the_output_is_replaced(s3, bucket):
+    analysis, increments = pair(2)
+    save(analysis, "an.zarr"), save_pair(analysis, increments)
+    s3.put("an.zarr", f"{bucket}/run1.zarr", recursive=True)
+    before = s3.find(bucket)
+    alias = f"{bucket}/run1.zarr".replace("s3:", "s3a:")
+    refused("overlaps", analysis=f"{bucket}/run1.zarr", output=alias, overwrite=True)
+    refused(
+        "overlaps",
+        analysis="an.zarr",
+        output=f"local://{Path('an.zarr').resolve()}",
+        overwrite=True,
+    )
+    for gamma in (0.1, 0.7):
+        run(output=f"{bucket}/run[1].zarr", gamma=gamma, overwrite=True)
+    assert [key for key in s3.find(bucket) if "/run[1].zarr/" not in key] == before
+    expected = oracle.state(analysis.temp, increments.temp, 0.7)
+    oracle.assert_close(smoothed(analysis=f"{bucket}/run[1].zarr", gamma=0).temp, expected)
+
+
+@pytest.mark.parametrize("name", ["inc.zarr", "inc.nc"])
+def test_a_store_that_asks_to_slow_down(s3, bucket, name, monkeypatch):
+    analysis, increments = pair(6, (200, 200))
+    save(analysis, "an.nc", encoding={"temp": {"chunksizes": (1, 200, 200)}})
+    chunks = {"chunks" if name == "inc.zarr" else "chunksizes": (1, 200, 200)}
+    s3.put(save(increments, name, encoding={"temp": chunks}), f"{bucket}/{name}", recursive=True)
+    call, is_busy = type(s3)._call_s3, False
+
+    async def answer(self, method, *arguments, **options):
+        if is_busy and method == "get_object":
+            raise translate_boto_error(ClientError({"Error": {"Code": "SlowDown"}}, method))
+        return await call(self, method, *arguments, **options)
+
+    def turn_busy(stage, done, total):
+        nonlocal is_busy
+        is_busy = stage == "Smoothing" and done > total / 2
+
+    monkeypatch.setattr(type(s3), "_call_s3", answer)
+    monkeypatch.setattr(storage, "RETRY_SECONDS", (0,))
+    options = {"increments": f"{bucket}/{name}", "workers": 1}
+    with pytest.raises(OSError, match="SlowDown"):
+        execute(
+            job(**options), turn_busy, Sizes(block_values=40_000, segment_steps=1, segment_values=1)
+        )
+    is_busy = False
+    assert run(resume=True, **options).tasks_reused
+    oracle.assert_close(load("out.nc").temp, oracle.state(analysis.temp, increments.temp, 0.7))

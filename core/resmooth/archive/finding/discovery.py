@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import filterfalse, islice
 
 from resmooth import limits, storage
 from resmooth.archive.formats.opening import is_zarr, reading
@@ -117,7 +117,11 @@ def _glob(start: str, parts: list[str]) -> Iterator[str]:
             folders = [one for one in folders if _identity(one) not in above]
             above.update(map(_identity, folders))
     for folder in folders:
-        yield from glob.iglob(glob.escape(folder) + last)
+        matches = glob.iglob(glob.escape(folder) + last)
+        if parts[-1] == "**":  # The folders among them have their own turn.
+            yield from filterfalse(os.path.isdir, matches)
+            matches = iter([folder.rstrip("/")] if folder else [])
+        yield from matches
 
 
 def _below(top: str, seen: set[object]) -> Iterator[str]:

@@ -53,7 +53,7 @@ class ByteRanges:
     ) -> ChunkLoader:
         def load(index: Shape) -> np.ndarray:
             values = self.array(start, dtype, variable.shape, region(variable, index), stride)
-            return np.ascontiguousarray(values)
+            return np.asarray(values, order="C")
 
         return load
 

@@ -115,23 +115,32 @@ def _unpack_range(variable: xr.Variable, attrs: dict[str, Any]) -> bool:
     unpacked = {}
     for key, slack in _RANGE_SLACK.items():
         ends = np.array(numbers(attrs.get(key))[: len(slack)])
-        if ends.dtype.kind not in "iu" or len(ends) != len(slack):
+        # Float limits on packed integers are in unpacked units already.
+        is_float = ends.dtype.kind == "f"
+        packs_floats = is_packed and np.dtype(encoding.get("dtype", "i2")).kind == "f"
+        if len(ends) != len(slack) or (is_float and not packs_floats):
             continue
         if str(encoding.get("_Unsigned")).lower() == "true":
             attrs[key] = ends = ends.astype(f"u{np.dtype(encoding.get('dtype', 'i8')).itemsize}")
         lost = variable.dtype.kind == "f" and ends.itemsize <= 2 and "dtype" not in encoding
         if is_packed and _is_of_one_file(variable):
-            scale = encoding.get("scale_factor", 1)
+            scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+            step = 1e-6 * (np.abs(ends) + abs(offset / scale)) if packs_floats else 1
             del attrs[key]
             if scale < 0 and len(slack) == 1:
                 key = "valid_max" if key == "valid_min" else "valid_min"
-            unpacked[key] = np.sort((ends + slack) * scale + encoding.get("add_offset", 0))
+            unpacked[key] = np.sort((ends + np.multiply(slack, step)) * scale + offset)
         elif is_packed or lost:
             del attrs[key]
-            codes = np.iinfo(ends.dtype)  # The last few are usually kept for fill values.
-            harmless &= all(min(n - codes.min, codes.max - n) <= 2 for n in ends.tolist())
+            harmless &= not is_float and all(_is_extreme(end) for end in ends)
     attrs.update(unpacked)
     return harmless
+
+
+def _is_extreme(code: np.integer) -> bool:
+    """A range that ends there leaves out only the few codes that are kept for fill values."""
+    codes = np.iinfo(code.dtype)
+    return bool(min(int(code) - codes.min, codes.max - int(code)) <= 2)
 
 
 def _is_of_one_file(variable: xr.Variable) -> bool:

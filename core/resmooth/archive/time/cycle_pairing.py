@@ -48,7 +48,9 @@ def by_window(series: Series, analysis: Series, tolerance: int) -> Series:
     # Sources that are all stamped alike, at their windows' ends say, need no windows.
     if isin(exact, ticks).all() and (exact[-1] == ticks[-1] or ticks[-1] < ends[-1]):
         return replace(series, ticks=exact)
-    return replace(series, ticks=np.where(inside, ticks[window], series.ticks))
+    # One that starts where the last window ends must not be taken for that window's.
+    beyond = (ends - starts)[window] if is_stamped_at_ends(analysis, tolerance) else 0
+    return replace(series, ticks=np.where(inside, ticks[window], series.ticks + beyond))
 
 
 def _has_bounds(series: Series) -> bool:
