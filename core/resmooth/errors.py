@@ -32,7 +32,7 @@ class InputError(ValueError):
         self.where, self.cause, self.remedy = where, cause, remedy
 
     def __str__(self) -> str:
-        return printable(f"{self.where}: {self.cause}. {self.remedy}.")
+        return f"{self.where}: {self.cause}. {self.remedy}."
 
 
 class Unavailable(InputError):

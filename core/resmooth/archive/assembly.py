@@ -41,6 +41,7 @@ from resmooth.archive.time.timeline import Aligner
 from resmooth.errors import InputError
 from resmooth.gains import DECAY_KINDS
 from resmooth.gains.decay import DecayRule
+from resmooth.gains.protocol import Gain
 from resmooth.job.model import SPREAD_KEYS, Job
 from resmooth.options.decay import Setting, describe_setting
 from resmooth.options.per_variable import Bounds, each
@@ -73,7 +74,7 @@ def open_archive(
                 "Name the other variables as in 'path#name,name', and give this one --gamma",
             )
     if job.copy_unsmoothed:
-        builder.check_copies(fields)
+        builder.check_copies(fields, gain)
     return Archive(
         job,
         builder.timeline,
@@ -137,7 +138,7 @@ class _Builder:
                 "Give --remove-bias mean",
             )
 
-    def check_copies(self, fields: list[Field]) -> None:
+    def check_copies(self, fields: list[Field], gain: Gain) -> None:
         if (members := self.members.get("analysis")) and not members.dim:
             raise InputError(
                 self.job.analysis.label,
@@ -145,9 +146,12 @@ class _Builder:
                 "Leave out --copy-unsmoothed",
             )
         read = {name for field in fields for name in field.analysis.first_entry.variables}
+        results = {
+            f"{one.name}_{kind}" for n, one in enumerate(fields) for kind in gain.products(n)
+        }
         for name, why in self.left_out.items():
-            fate = "copied" if name in read else "not copied, as no smoothed field shares its files"
-            self.left_out[name] = f"{why}; {fate}"
+            fate = "copied" if name in read else "not copied: no smoothed field's first file has it"
+            self.left_out[name] = f"{why}; {'replaced by a result' if name in results else fate}"
 
     def _series(self, files: Files, name: str, role: str = "") -> Series:
         """Only the files that have a role are the convention's own system's."""

@@ -32,9 +32,6 @@ class _Escaping:
         self.plain.write(printable(text, but="\n\t") if isinstance(text, str) else text)
         return len(text)
 
-    def isatty(self) -> bool:
-        return False  # So that libraries send no colours, which would be escaped too.
-
 
 def fail(message: str, status: int) -> NoReturn:
     print(f"error: {printable(message)}", file=sys.stderr)

@@ -62,6 +62,8 @@ def by_bounds(series: Series, analysis: Series, tolerance: int) -> Series | None
     if not (_has_bounds(series) and _has_bounds(analysis)):
         return None
     assert series.bounds is not None and analysis.bounds is not None
+    if not all((np.diff(one[:, 0]) > 0).all() for one in (series.bounds, analysis.bounds)):
+        return None  # As where every mean runs from the start, they tell no records apart.
     row = np.searchsorted(analysis.bounds[:, 0], series.bounds[:, 0] - tolerance)
     row = row.clip(max=len(analysis.ticks) - 1)
     same = (np.abs(analysis.bounds[row] - series.bounds) <= tolerance).all(axis=1)
