@@ -62,8 +62,8 @@ def open_archive(
     """
     builder = _Builder(job, Sources(job, progress, admit, compared or {}, dict(held or {})))
     fields = [builder.field(position, compared or {}) for position in range(len(builder.names))]
-    sources, gain = builder.sources, builder.gain(job, fields, builder.grids, builder.timeline)
-    line = builder.timeline
+    sources, line = builder.sources, builder.timeline
+    gain = gain_choice.set_up(builder.gains, sources, job, fields, builder.grids, line)
     if gain.reach is not None and gain.reach >= line.is_cycle.sum() + line.absent_cycles.sum():
         gain.reach = None  # Past the end of the archive it limits nothing.
     for number, field in enumerate(fields):
@@ -93,7 +93,7 @@ class _Builder:
     def __init__(self, job: Job, sources: Sources) -> None:
         self.job, self.sources = job, sources
         found = gain_choice.select(job, sources)
-        self.gain, self.members = found.gain, found.members
+        self.gains, self.members = found.gains, found.members
         self.choices, self.left_out = found.fields, found.left_out
         self.names = [choice["analysis"][1] for choice in self.choices]
         self.calendar = _calendar(self.choices[0])
@@ -121,7 +121,7 @@ class _Builder:
 
     def _check_method(self) -> None:
         job, timeline, where = self.job, self.timeline, self.job.analysis.label
-        if (job.iau or not self.gain.steps_within_cycles) and not timeline.is_cycle.all():
+        if (job.iau or not self.gains[0].steps_within_cycles) and not timeline.is_cycle.all():
             raise InputError(
                 where,
                 f"--{'iau' if job.iau else 'gain'} needs one stored state per cycle, and these "
@@ -275,7 +275,11 @@ class _Builder:
     def _decay(self, position: int, inputs: dict[str, AlignedSeries]) -> DecayRule | None:
         """A decay field is added to the inputs."""
         name, grid, key = self.names[position], self.grids[position], self.job.decay_key
-        if key is None or key not in self.gain.decays or (setting := self.decays.get(name)) is None:
+        if (
+            key is None
+            or key not in self.gains[0].decays
+            or (setting := self.decays.get(name)) is None
+        ):
             return None
         kind, description = DECAY_KINDS[key], f"{key} {describe_setting(setting)}"
         if not isinstance(setting, Source):

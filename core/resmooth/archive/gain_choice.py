@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+from resmooth.archive.archive import Field
 from resmooth.archive.finding import members as ensembles
 from resmooth.archive.finding.field_names import Choice, choose_fields
 from resmooth.archive.finding.members import Members
 from resmooth.archive.finding.sources import Files, Sources
+from resmooth.archive.grids.grid import Grid
+from resmooth.archive.time.timeline import Timeline
 from resmooth.errors import InputError
 from resmooth.gains.protocol import Gain
 from resmooth.job.model import SPREAD_KEYS, Job
@@ -15,7 +18,8 @@ _FEWEST_MEMBERS = 3
 
 @dataclass(frozen=True)
 class Selection:
-    gain: type[Gain]
+    gains: list[type[Gain]]
+    """Best first. Which of them suits the grids is still to be seen."""
     members: dict[str, Members]
     """The analysis's and the forecast's, if the gain needs them."""
     fields: list[Choice]
@@ -42,13 +46,28 @@ def select(job: Job, sources: Sources) -> Selection:
             "Give the observations that the filter assimilated, with --assimilated and "
             "--gain auto; or find the decay from independent data with `resmooth tune`",
         )
-    if job.gain == "auto":
-        sources.notes.append(
-            f"--gain auto chose {gains[0].name}, the best that these sources allow"
-        )
     if job.assimilated and job._has_decay and "departures" not in gains[0].needs:
         sources.notes.append("the assimilated observations were not needed")
-    return Selection(gains[0], members, fields, left_out)
+    return Selection(gains, members, fields, left_out)
+
+
+def set_up(
+    gains: list[type[Gain]],
+    sources: Sources,
+    job: Job,
+    fields: list[Field],
+    grids: list[Grid],
+    timeline: Timeline,
+) -> Gain:
+    """The first that suits the grids."""
+    for kind in gains:
+        if not (refusal := kind.unsuited(job, fields, grids)):
+            gain = kind(job, fields, grids, timeline)
+            chosen = f"{gain.name}{' with --motion' * ('motion' in gain.choices())}"
+            note = f"--gain auto chose {chosen}, the best that these sources allow"
+            sources.notes += [note] * (job.gain == "auto")
+            return gain
+    raise InputError(job.analysis.label, *refusal or ())
 
 
 def _find_members(job: Job, sources: Sources, required: bool) -> dict[str, Members]:

@@ -114,7 +114,9 @@ def find_decay(
     dropped = {"gain", "assimilated", "overwrite", "resume"}.union(*OWN_OPTIONS.values())
     options = {key: value for key, value in job.to_dict().items() if key not in dropped}
     unset = {key: Job.model_fields[key].default for key in dropped}
-    plain = job.model_copy(update=unset | {"uncertainty": False, "write_increment": False})
+    plain = job.model_copy(
+        update=unset | {"uncertainty": False, "write_increment": False, "motion": None}
+    )
     archive, scorers = open_with_evidence(plain, evidence, len(CANDIDATES), {}, progress, admit)
     timeline = archive.timeline
     if not timeline.cadence:

@@ -1,8 +1,10 @@
 """A job from start to finish: open, plan, stage, sweep, judge, publish."""
 
+import json
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 from resmooth import storage
@@ -21,6 +23,7 @@ from resmooth.engine.planning.planner import Planner, Resources
 from resmooth.engine.summary import Summary, VariableSummary
 from resmooth.errors import InputError, Unavailable, issue_warnings
 from resmooth.job.model import NO_DECAY, Job
+from resmooth.output import revisions
 from resmooth.output.attributes import Provenance
 from resmooth.output.destination import Destination
 from resmooth.output.locking import exclusive
@@ -96,6 +99,8 @@ class _Attempt:
         if destination.is_taken() and not (job.overwrite or job.resume):
             raise self._taken()
         archive = open_archive(job, self.progress, admit)
+        if job.resume and job.gain == "auto":
+            archive = self._as_it_began(archive, admit)
         destination.refuse_overlap(archive)
         client, resources = resources_for(job, stack)
         planner = Planner(archive, destination.form, resources, self.sizes)
@@ -160,6 +165,20 @@ class _Attempt:
             archive, tallies, estimates, found + doubts, [], len(nodes), len(nodes) - len(needed)
         )
 
+    def _as_it_began(self, archive: Archive, admit: Admit | None) -> Archive:
+        """`auto` improves between releases, but a run keeps the gain that it started with."""
+        if not (stored := self.staging.recorded_job() or self._finished_job()):
+            return archive
+        if (choices := revisions.chosen(stored, archive.gain)) == archive.gain.choices():
+            return archive
+        return replace(
+            open_archive(self.job._explicit(choices), self.progress, admit), job=self.job
+        )
+
+    def _finished_job(self) -> dict[str, Any] | None:
+        stored = self.destination.is_taken() and self.destination.attribute("resmooth_job")
+        return json.loads(stored) if stored else None
+
     def _taken(self) -> InputError:
         return InputError(
             self.destination.label,
@@ -195,7 +214,8 @@ class _Attempt:
             self.notes.append("started afresh, as an earlier release read this archive otherwise")
         layout = planner.choose()
         plan = planner.plan(layout)
-        staging.start(ours, _without_secrets(job.to_dict()), layout.to_dict())
+        explicit = job._explicit(planner.archive.gain.choices())
+        staging.start(ours, _without_secrets(explicit.to_dict()), layout.to_dict())
         return plan
 
     def _summary(

@@ -30,9 +30,9 @@ def candidates(job: Any, given: Collection[str]) -> list[type[Gain]]:
         named = [one for one in named if one.is_asked_for(job)] or named
     else:
         named = [GAINS[job.gain]]
-        for name, keys in OWN_OPTIONS.items():
-            if stray := set(given).intersection(keys).difference(OWN_OPTIONS[job.gain]):
-                raise ValueError(f"{min(stray)} goes with gain: {name}")
+        for key in sorted(set(given).difference(OWN_OPTIONS[job.gain])):
+            if owners := [str(name) for name, keys in OWN_OPTIONS.items() if key in keys]:
+                raise ValueError(f"{key} goes with gain: {' or '.join(owners[::-1])}")
     objections = [one.objection(job, given) for one in named]
     if all(objections):
         raise ValueError(objections[-1])

@@ -1,10 +1,12 @@
 """A variable's grid in coarse cells, to gather sums in and to spread an estimate from."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from resmooth.gains.protocol import Array, Block, StateVariable
+from resmooth.gains.sphere import unit_vectors
 
 
 class Cells:
@@ -22,7 +24,7 @@ class Cells:
         cut += [*[(None, 1)] * (2 - len(horizontal)), *horizontal]
         self.axes, self.shape = [axis for axis, _ in cut], tuple(count for _, count in cut)
         self.sizes = [1 if axis is None else variable.shape[axis] for axis in self.axes]
-        self.periodic = periodic
+        self.periodic, self.grid_shape = periodic, variable.shape
 
     def _holding(self, which: int, index: Array) -> Array:
         return index * self.shape[which] // self.sizes[which]
@@ -56,6 +58,29 @@ class Cells:
                 which, np.zeros(len(nearest), int) if axis is None else nearest[:, axis] % size
             )
             for which, (axis, size) in enumerate(zip(self.axes, self.sizes, strict=True))
+        )
+
+    def point_areas(self, positions: tuple[Array, Array] | None) -> Array:
+        """At each row and column's middle, over their mean. All 1 without a plane of positions."""
+        if positions is None or None in self.axes[1:]:
+            return np.ones(self.shape[1:])
+
+        def places(*steps: int) -> Array:
+            index: list[Any] = [0] * positions[0].ndim
+            for which, step in enumerate(steps, 1):
+                count, size = self.shape[which], self.sizes[which]
+                middles = (2 * np.arange(count) + 1) * (size - 1) // (2 * count) + step
+                index[self.axes[which] or 0] = middles.reshape(-1, *[1] * (2 - which))
+            return unit_vectors(
+                *(np.broadcast_to(one, self.grid_shape)[*index] for one in positions)
+            )
+
+        corner = places(0, 0)
+        areas = np.linalg.norm(np.cross(places(1, 0) - corner, places(0, 1) - corner), axis=-1)
+        return (
+            np.where(areas > 0, areas / np.nanmean(areas), 1)
+            if (areas > 0).any()
+            else np.ones(areas.shape)
         )
 
     def spread(self, coarse: Array, block: Block) -> Array:

@@ -21,7 +21,7 @@ class Fixed(PointwiseGain):
     decays: ClassVar = {"gamma": "gamma", "tau": "tau"}
     steps_within_cycles = True
 
-    def describe(self, number: int) -> str | None:
+    def describe_decay(self, number: int) -> str | None:
         decay = self.variables[number].decay
         return decay.description if decay else None
 

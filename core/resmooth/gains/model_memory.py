@@ -4,7 +4,7 @@ With each point's time mean removed, r is the lesser of the analysis's lag-1 aut
 and the coefficient of I_t when F_{t+1} is regressed on I_t and F_t.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class MemorySums:
         sums = (valid, *_products(*terms[:4]), *terms[4:])
         for row, values in zip(self.products, sums, strict=True):
             row += self.cells.total(values.sum(axis=0), self.block)
+
+    def follow(self, move: Callable[[Array], Array]) -> None:
+        """Move what it holds of the next cycle, less its mean so far, back by one step."""
+        for values, total in zip(self.next[:, 0], self.totals[2:], strict=True):
+            mean = (total + values) / (self.count + 1)
+            values[...] = mean + move(values - mean)
 
     def sums_by_cell(self) -> Array:
         moments = np.zeros((len(self.products), *self.cells.shape))

@@ -5,25 +5,89 @@ V_t  = g_t^2 (V_{t+1} + Pf_{t+1} - Pa_{t+1})   Ps_t = Pa_t - V_t
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from resmooth.gains.protocol import Array, Batch, Block, Cost, Gain, Mapper, Smoothed
+from resmooth.gains.motion import Following, motions, obstacle
+from resmooth.gains.protocol import (
+    Array,
+    Batch,
+    Block,
+    Cost,
+    Estimator,
+    Gain,
+    Geometry,
+    Mapper,
+    Schedule,
+    Smoothed,
+    StateVariable,
+)
 from resmooth.gains.recursion import Carry, empty_carry, recur
 from resmooth.kernels.portable import add, clip
 
+_TRACKING = 110
+"""Bytes that finding and following the motion takes for each value."""
+
 
 class PointwiseGain(Gain):
-    is_pointwise = True
     keeps_variance_positive: ClassVar[bool] = False
 
-    def __init__(self, options: Any, *rest: Any) -> None:
-        super().__init__(options, *rest)
+    def __init__(
+        self,
+        options: Any,
+        variables: Sequence[StateVariable],
+        grids: Sequence[Geometry],
+        schedule: Schedule,
+    ) -> None:
+        super().__init__(options, variables, grids, schedule)
         self.reach = options.lag
+        may_choose = options.motion is None and options.gain == "auto" and options.lag is None
+        self.motions = (
+            motions(variables, grids, schedule, options._share_held, surely=may_choose)
+            if options.motion or may_choose
+            else {}
+        )
+        self.is_pointwise = not self.motions
+
+    @classmethod
+    def objection(cls, options: Any, given: Collection[str]) -> str | None:
+        return "motion cannot go with a lag" if options.motion and "lag" in given else None
+
+    @classmethod
+    def unsuited(
+        cls, options: Any, variables: Sequence[StateVariable], grids: Sequence[Geometry]
+    ) -> tuple[str, str] | None:
+        cause = obstacle(variables, grids) if options.motion else None
+        return (cause, "Leave out --motion") if cause else None
+
+    def choices(self) -> dict[str, Any]:
+        return super().choices() | ({"motion": True} if self.motions else {})
+
+    @abstractmethod
+    def describe_decay(self, number: int) -> str | None: ...
+
+    def describe(self, number: int) -> str | None:
+        decay = self.describe_decay(number)
+        return decay and decay + ", following the motion" * (number in self.motions)
+
+    def whole_axes(self, number: int) -> Collection[int]:
+        return self.motions[number].surface.axes if number in self.motions else ()
+
+    def estimator_in_place(self, block: Block) -> Estimator:
+        """If it keeps anything of the next cycle, it needs a `follow` as `MemorySums` has."""
+        raise NotImplementedError
+
+    def estimator(self, block: Block) -> Estimator:
+        own, motion = self.estimator_in_place(block), self.motions.get(block.field)
+        return Following(own, motion, block) if motion else own
+
+    def displacements(self, block: Block) -> Callable[[Batch], Array] | None:
+        motion = self.motions.get(block.field)
+        return partial(motion.displacements, motion.start(block)) if motion else None
 
     @abstractmethod
     def gains(self, batch: Batch) -> Array:
@@ -40,12 +104,15 @@ class PointwiseGain(Gain):
         variable, varies = self.variables[number], self.varies_by_point(number)
         each = 1 if self.reach is None else (self.reach + 3) * (1 + varies)
         working = 24 + 2 * variable.dtype.itemsize + 40 * variable.has_spreads + 24 * varies
-        return Cost(8 * ((1 + variable.has_spreads) * each + 3 * varies), 0, working)
+        tracked = self.motions[number].bytes_a_point if number in self.motions else 0
+        carried = 8 * ((1 + variable.has_spreads) * each + 3 * varies)
+        return Cost(carried + tracked, tracked, working + _TRACKING * bool(tracked))
 
     def start(self, blocks: list[Block]) -> list[Carry]:
         (block,) = blocks
         count = 1 + self.variables[block.field].has_spreads
-        return [empty_carry(block.shape, self.reach) for _ in range(count)]
+        tracked = self.motions[block.field].start(block) if block.field in self.motions else []
+        return [*(empty_carry(block.shape, self.reach) for _ in range(count)), *tracked]
 
     def absorb(self, carries: list[Carry], batches: list[Batch]) -> list[Array]:
         (batch,) = batches
@@ -58,9 +125,20 @@ class PointwiseGain(Gain):
         return [gains.prod(axis=0), squares.prod(axis=0)]
 
     def step(
-        self, carries: list[Carry], batches: list[Batch], mapper: Mapper = map
+        self, carries: list[Any], batches: list[Batch], mapper: Mapper = map
     ) -> list[Callable[[], Smoothed]]:
-        (batch,), options = batches, self.options
+        (batch,) = batches
+        if not (motion := self.motions.get(batch.block.field)):
+            return [self._step_in_place(carries, batch)]
+        count, pending = 1 + self.variables[batch.block.field].has_spreads, []
+        for one, move in motion.back(carries[count:], batch):
+            for is_variance, carry in enumerate(carries[:count] if move else ()):
+                carry[...] = move(carry, bool(is_variance))  # type: ignore[misc]
+            pending.append(self._step_in_place(carries, one))
+        return [lambda: Smoothed.joined([finish() for finish in reversed(pending)])]
+
+    def _step_in_place(self, carries: list[Carry], batch: Batch) -> Callable[[], Smoothed]:
+        options = self.options
         assert batch.analysis is not None
         variable, gains = self.variables[batch.block.field], self.gains(batch)
         analysis = batch.analysis.astype(np.result_type(batch.analysis, variable.dtype), copy=False)
@@ -71,7 +149,7 @@ class PointwiseGain(Gain):
         if batch.variance_increments is not None:
             squares = self.variance_gains(batch, gains)
             reduction = self._recur(carries[1], batch, batch.variance_increments, squares)[0]
-        return [partial(self._results, batch, analysis, swept, fused, reduction)]
+        return partial(self._results, batch, analysis, swept, fused, reduction)
 
     def _recur(
         self, carry: Carry, batch: Batch, terms: Array, gains: Array, analysis: Array | None = None

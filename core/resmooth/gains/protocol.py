@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
@@ -28,6 +28,9 @@ Mapper = Callable[[Callable[[Any], None], Iterable[Any]], Iterable[None]]
 class MethodOptions(Model):
     """Method"""
 
+    motion: bool | None = option(
+        "", "Carry the correction along the archive's motion. Default: only with --gain auto"
+    )
     lag: Whole | None = option("N", "Use only the next N cycles", ge=0)
     iau: Literal["mean", "end"] | None = option(
         "mean|end", "Increments were added gradually; the state is the window's mean or end"
@@ -91,6 +94,11 @@ class Schedule:
     is_cycle: Array
     cycles_to_next: Array
     ticks_to_next: Array
+
+    @property
+    def year(self) -> float:
+        """In ticks; 0 without a calendar."""
+        return 0
 
     @cached_property
     def linked(self) -> Array:
@@ -164,6 +172,18 @@ class Batch:
     decay: DecayRule | None = None
     following: dict[str, Array] = field(default_factory=dict)
 
+    def row(self, row: int) -> "Batch":
+        """One step as a batch of its own."""
+        part, start = slice(row, row + 1), self.steps.start + row
+        own: dict[str, Any] = {k: v[part] for k, v in vars(self).items() if isinstance(v, Array)}
+        if row + 1 < len(self.increments):
+            own["following"] = {
+                key: getattr(self, key)[row + 1 : row + 2] for key in self.following
+            }
+        if self.decay and len(values := np.asarray(self.decay.values)) > 1:
+            own["decay"] = replace(self.decay, values=values[part])
+        return replace(self, steps=slice(start, start + 1), **own)
+
     def ahead(self, name: str) -> Array:
         """An array that the gain `looks_ahead` at, one step later; NaN past the end."""
         own = getattr(self, name)
@@ -191,6 +211,19 @@ class Smoothed:
     """By kind, as `Gain.products` lists them."""
     largest_correction: float
     counts: Counter[str] = field(default_factory=Counter)
+
+    @classmethod
+    def joined(cls, parts: list["Smoothed"]) -> "Smoothed":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            {
+                kind: np.concatenate([one.products[kind] for one in parts])
+                for kind in parts[0].products
+            },
+            max(one.largest_correction for one in parts),
+            sum((one.counts for one in parts), Counter()),
+        )
 
 
 class Cost(NamedTuple):
@@ -226,17 +259,19 @@ class Gain(ABC):
     rank: ClassVar[int] = 0
     """`--gain auto` takes the lowest whose needs are met, and never one with 0."""
     needs: ClassVar[tuple[Need, ...]] = ()
-    is_pointwise: ClassVar[bool] = False
-    """Whether its step is affine at each point, so that space and time split exactly."""
     steps_within_cycles: ClassVar[bool] = False
     """Whether it can smooth analyses that come more often than increments."""
 
+    is_pointwise = False
+    """Whether its step is affine at each point, so that space and time split exactly."""
     looks_ahead: tuple[str, ...] = ()
     """The arrays of a batch that its step takes from the next cycle."""
     judges_bias = False
     """Whether it decides for itself, in `removes_bias`, to leave the increments' time mean out."""
     joins_variables = False
     """Whether one step must hold the blocks of every variable."""
+    streams = False
+    """If so: whether they may instead come one by one, a step at a time, to the same carries."""
     reach: int | None = None
     """How many cycles back a change is felt. With a limit, a sweep may start that far ahead."""
     found: list[Array]
@@ -260,6 +295,17 @@ class Gain(ABC):
     def is_asked_for(cls, options: Any) -> bool:
         """Whether the options leave `--gain auto` no other choice."""
         return False
+
+    @classmethod
+    def unsuited(
+        cls, options: Any, variables: Sequence[StateVariable], grids: Sequence[Geometry]
+    ) -> tuple[str, str] | None:
+        """Why it cannot run on these grids, and the remedy."""
+        return None
+
+    def choices(self) -> dict[str, Any]:
+        """The keys that say in full what `--gain auto` chose, if it chose this."""
+        return {"gain": self.name}
 
     @abstractmethod
     def describe(self, number: int) -> str | None:
@@ -292,6 +338,10 @@ class Gain(ABC):
     def estimator(self, block: Block) -> Estimator:
         raise NotImplementedError
 
+    def samples_of(self, block: Block, steps: slice) -> bool:
+        """Whether its estimator needs to see these."""
+        return True
+
     def observe(self, departures: Departures) -> Array:
         """If it needs them: sums to add to its estimators'."""
         raise NotImplementedError
@@ -316,9 +366,13 @@ class Gain(ABC):
         """If it needs departures: the gamma that they gave, shaped to broadcast over the batch."""
         return None
 
+    def displacements(self, block: Block) -> Callable[[Batch], Array] | None:
+        """If it follows the motion: what gives that along y and x, for batches latest first."""
+        return None
+
     @abstractmethod
     def start(self, blocks: list[Block]) -> list[Any]:
-        """The carries after the last cycle. Each has `copy`; with no `reach`, they are arrays."""
+        """Carries after the last cycle. Each has `copy`; with no `reach`, they act as arrays."""
 
     @abstractmethod
     def step(

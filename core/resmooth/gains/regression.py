@@ -10,9 +10,9 @@ import numpy as np
 from resmooth import kernels
 from resmooth.gains.protocol import Array, Mapper
 
-_NO_SPREAD = 2e-7
+NO_SPREAD = 2e-7
 """A spread below this share of the mean is float32's rounding."""
-_WILD = 100
+WILD = 100
 """A change of this many spreads is nothing that the ensemble knew of, and is not passed on."""
 _RANK_CUTOFF = 1e-10
 
@@ -51,7 +51,7 @@ def _anomalies(members: Array) -> tuple[Array, Array]:
     mean = members.mean(axis=0, dtype=np.float64)
     anomalies = members - mean
     length = np.sqrt(np.einsum("m...,m...->...", anomalies, anomalies))
-    usable = length > _NO_SPREAD * np.sqrt(len(members)) * np.abs(mean)
+    usable = length > NO_SPREAD * np.sqrt(len(members)) * np.abs(mean)
     np.copyto(anomalies, 0, where=~usable)
     return anomalies, np.where(usable, length, 0)
 
@@ -61,7 +61,7 @@ def _standardised(forecast: Array, carry: Array) -> tuple[Array, Array]:
     anomalies, length = _anomalies(forecast)
     scale = np.divide(1, length, out=np.zeros(length.shape), where=length > 0)
     changes = carry * scale
-    np.copyto(changes, 0, where=np.abs(changes.mean(axis=0)) * np.sqrt(len(forecast)) > _WILD)
+    np.copyto(changes, 0, where=np.abs(changes.mean(axis=0)) * np.sqrt(len(forecast)) > WILD)
     return anomalies * scale, changes
 
 

@@ -36,16 +36,18 @@ class Variance(PointwiseGain):
 
     name = "variance"
     decays: ClassVar = {"rho": "rho", "rho_time": "tau"}
-    rank = 2
+    rank = 3
     needs = ("spreads",)
     looks_ahead = ("forecast_variance",)
     keeps_variance_positive = True
 
     @classmethod
     def objection(cls, options: Any, given: Collection[str]) -> str | None:
-        return "iau: end needs gamma or tau, not a gain" if options.iau == "end" else None
+        if options.iau == "end":
+            return "iau: end needs gamma or tau, not a gain"
+        return super().objection(options, given)
 
-    def describe(self, number: int) -> str:
+    def describe_decay(self, number: int) -> str:
         decay, form = self.variables[number].decay, self.options.gain_form or "root"
         return f"{form} variance gain, {decay.description if decay else 'rho estimated'}"
 
@@ -63,13 +65,13 @@ class Variance(PointwiseGain):
         return True
 
     def cost(self, number: int, block_points: int) -> Cost:
-        carried, _, working, *_ = super().cost(number, block_points)
-        return Cost(carried, 56 * self.estimates(number), working + 24)
+        carried, tracked, working, *_ = super().cost(number, block_points)
+        return Cost(carried, tracked + 56 * self.estimates(number), working + 24)
 
     def estimates(self, number: int) -> bool:
         return self.variables[number].decay is None
 
-    def estimator(self, block: Block) -> MemorySums:
+    def estimator_in_place(self, block: Block) -> MemorySums:
         spreads = ("analysis_variance", "forecast_variance")
         return MemorySums(Cells(self.variables[block.field]), block, spreads)
 

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from resmooth import storage
-from resmooth.gains import DECAY_KINDS, GAINS, RIVAL_KEYS, candidates
+from resmooth.gains import DECAY_KINDS, GAINS, OWN_OPTIONS, RIVAL_KEYS, candidates
 from resmooth.gains.protocol import Gain, MethodOptions
 from resmooth.options.base import Model, Whole, option, refusal
 from resmooth.options.convention import Convention
@@ -121,7 +121,8 @@ class _Execution(Model):
 
 
 _NAMED = [gain.Options for name, gain in GAINS.items() if name]
-GROUPS: list[type[Model]] = [_Sources, GAINS[None].Options, _Choice, *_NAMED, MethodOptions]
+_SHARED = list(dict.fromkeys([*(one.__bases__[0] for one in _NAMED), MethodOptions]))
+GROUPS: list[type[Model]] = [_Sources, GAINS[None].Options, _Choice, *_NAMED, *_SHARED]
 GROUPS += [_Adjustments, _Cycles, _Execution]
 """The keys in groups, each under its docstring, in the order that --help shows them."""
 
@@ -131,7 +132,7 @@ if TYPE_CHECKING:
         def __getattr__(self, gains_own_key: str) -> Any: ...
 
 else:
-    _Keys = type("_Keys", tuple(one for one in GROUPS[::-1] if one is not MethodOptions), {})
+    _Keys = type("_Keys", tuple(one for one in GROUPS[::-1] if one not in _SHARED), {})
 
 
 class Job(_Keys):
@@ -221,6 +222,15 @@ class Job(_Keys):
     def _gains(self) -> list[type[Gain]]:
         """The gains that these options allow, best first."""
         return candidates(self, self._given())
+
+    def _explicit(self, choices: dict[str, Any]) -> Self:
+        """With these in place of `gain: auto`, less the keys that the gain passes over."""
+        if self.gain != "auto":
+            return self
+        idle = set().union(*OWN_OPTIONS.values()).difference(OWN_OPTIONS[choices["gain"]])
+        idle.update(SPREAD_KEYS * ("members" in GAINS[choices["gain"]].needs))
+        defaults = {key: type(self).model_fields[key].default for key in idle}
+        return self.model_copy(update=defaults | choices)
 
     @property
     def _has_decay(self) -> bool:

@@ -1,6 +1,7 @@
 """The innermost loops: compiled if a C compiler was at hand on installation, else NumPy.
 
-Both give the same bits, but for rounding in `regress`. RESMOOTH_KERNELS=numpy chooses NumPy.
+Both give the same bits, but for rounding in sums over members.
+RESMOOTH_KERNELS=numpy chooses NumPy.
 """
 
 import os
@@ -8,10 +9,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from resmooth.kernels import portable as _chosen
+from resmooth.kernels import sideways as _sideways
 
 if not TYPE_CHECKING and os.environ.get("RESMOOTH_KERNELS") != "numpy":
     try:  # noqa: SIM105
-        _chosen = import_module("resmooth.kernels.compiled")
+        _chosen = _sideways = import_module("resmooth.kernels.compiled")
     except OSError:
         pass
 
@@ -24,3 +26,7 @@ shuffle = _chosen.shuffle
 sweep = _chosen.sweep
 unshuffle = _chosen.unshuffle
 zero_missing = _chosen.zero_missing
+compare = _sideways.compare
+gather = _sideways.gather
+transform = _sideways.transform
+warp = _sideways.warp

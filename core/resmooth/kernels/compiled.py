@@ -16,7 +16,7 @@ import numpy as np
 from resmooth.kernels import portable
 
 _LIBRARY = ctypes.CDLL(os.path.join(os.path.dirname(__file__), "libkernels.so"))
-if _LIBRARY.interface_version() != 2:
+if _LIBRARY.interface_version() != 3:
     raise OSError("the compiled kernels belong to another version")
 
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
@@ -26,6 +26,10 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "fill_missing": (None, c_void_p, c_size_t, c_double),
     "extents": (None, c_void_p, c_size_t, c_size_t, c_void_p),
     "regress": (c_int, *[c_void_p] * 4, *[c_size_t] * 6, c_void_p, c_size_t, c_void_p, c_double),
+    "warp": (None, *[c_void_p] * 3, *[c_size_t] * 3, c_int),
+    "compare": (c_int, *[c_void_p] * 4, c_size_t, c_size_t),
+    "transform": (c_int, *[c_void_p] * 5, *[c_size_t] * 3, c_double),
+    "gather": (c_int, *[c_void_p] * 5, *[c_size_t] * 3, c_double, c_double),
     "zero_missing": (c_size_t, c_void_p, c_void_p, c_size_t),
     "sweep": (
         c_double,
@@ -148,3 +152,51 @@ def regress(
     if not _kernel("regress", "d")(*pointers, *sizes, *patch, ridge):
         raise MemoryError
     return out
+
+
+def warp(padded: np.ndarray, shifts: np.ndarray, is_cubic: bool) -> np.ndarray:
+    padded, shifts = np.ascontiguousarray(padded), np.ascontiguousarray(shifts, "f4")
+    out = np.empty(shifts[:, 0].shape, padded.dtype)
+    sizes = *out.shape[1:], (padded.shape[-1] - out.shape[-1]) // 2
+    for planes in zip(padded, shifts, out, strict=True):
+        _kernel("warp", out.dtype.char)(*(one.ctypes.data for one in planes), *sizes, is_cubic)
+    return out
+
+
+def compare(target: np.ndarray, moved: np.ndarray, still: np.ndarray) -> np.ndarray:
+    arrays = [np.ascontiguousarray(one, "f4") for one in (target, moved, still)]
+    count, rows, columns = len(target), target.shape[1] - 2, target.shape[2] - 2
+    out = np.zeros((count, 10, (rows + 1) // 2, (columns + 1) // 2), "f4")
+    for planes in zip(*arrays, out, strict=True):
+        if not _kernel("compare", "f")(*(one.ctypes.data for one in planes), rows, columns):
+            raise MemoryError
+    return out
+
+
+def transform(
+    analysis: np.ndarray, centres: np.ndarray, shares: np.ndarray, weights: np.ndarray, least: float
+) -> np.ndarray:
+    given = (analysis, "f8"), (centres, "i4"), (shares, "f8"), (weights, "f8")
+    arrays = [np.ascontiguousarray(*pair) for pair in given]
+    out = np.zeros((weights.shape[2], len(centres)))
+    pointers = (one.ctypes.data for one in (*arrays, out))
+    if not _kernel("transform", "d")(*pointers, len(analysis), *out.shape, least):
+        raise MemoryError
+    return out
+
+
+def gather(
+    forecast: np.ndarray,
+    changes: np.ndarray,
+    nearest: np.ndarray,
+    areas: np.ndarray,
+    sums: np.ndarray,
+    least: float,
+    wild: float,
+) -> None:
+    assert sums.dtype == "f8" and sums.flags.carray
+    given = (forecast, "f8"), (changes, "f8"), (nearest, "i4"), (areas, "f8")
+    arrays = [np.ascontiguousarray(*pair) for pair in given]
+    pointers = (one.ctypes.data for one in (*arrays, sums))
+    if not _kernel("gather", "d")(*pointers, len(forecast), *changes.shape, least, wild):
+        raise MemoryError

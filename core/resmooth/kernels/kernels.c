@@ -8,7 +8,7 @@
 /* Independent running extremes, which compilers vectorise where they would not a single one. */
 #define LANES 32
 
-int interface_version(void) { return 2; }
+int interface_version(void) { return 3; }
 
 #define SHUFFLES(SIZE)                                                                           \
     KERNEL void unshuffle_##SIZE(const uint8_t *restrict planes, uint8_t *restrict values,       \

@@ -1,4 +1,4 @@
-"""Durations and byte sizes as people write them. Time is counted in microseconds."""
+"""Durations, distances and byte sizes as people write them. Time is counted in microseconds."""
 
 import math
 import re
@@ -87,6 +87,23 @@ def describe_duration(length: float) -> str:
     return f"{length / SECOND:.4g} s"
 
 
+def kilometres(text: str) -> float:
+    """The length of `1500km` or `800 m`; `none` is endless."""
+    if text.strip().lower() in ("none", "inf"):
+        return math.inf
+    match = re.fullmatch(rf"({_NUMBER})\s*(k?)m", text.strip().lower())
+    if not match or not float(match[1]) > 0:
+        raise ValueError(
+            f"'{text}' is not a distance; write it with its unit, like 1500km, or none"
+        )
+    return float(match[1]) / (1 if match[2] else 1000)
+
+
+def distance(value: Any) -> str:
+    km = kilometres(str(value))
+    return f"{km:.12g}km" if km < math.inf else "none"
+
+
 def byte_size(value: Any) -> int:
     """Bytes in `2GB` (powers of 1000), `512MiB` (powers of 1024) or a plain number."""
     match = re.fullmatch(rf"({_NUMBER})\s*(?:([kmgt])(i?))?b?", str(value).strip().lower())
@@ -105,4 +122,5 @@ def describe_bytes(size: float) -> str:
 
 Duration = Annotated[str | float, BeforeValidator(duration)]
 PositiveDuration = Annotated[str | float, BeforeValidator(positive_duration)]
+Distance = Annotated[str, BeforeValidator(distance)]
 ByteSize = Annotated[int, BeforeValidator(byte_size, json_schema_input_type=int | str)]

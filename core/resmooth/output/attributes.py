@@ -60,7 +60,7 @@ class Provenance:
         conventions = str(attrs.get("Conventions", ""))
         if "CF-" not in conventions:
             attrs["Conventions"] = f"CF-1.11 {conventions}".strip()
-        decay = {key: self.job[key] for key in (*RIVAL_KEYS, "lag") if key in self.job}
+        decay = {key: self.job[key] for key in (*RIVAL_KEYS, "motion", "lag") if key in self.job}
         line = f"{self.started}: resmooth {__version__} smooth {json.dumps(decay)}"
         return attrs | {
             "title": attrs.get("title") or "Smoothed reanalysis",

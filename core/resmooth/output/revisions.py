@@ -1,10 +1,13 @@
 """Whether work that the first release staged is still right. In doubt it is taken not to be."""
 
 import re
+from typing import Any
 
 from resmooth.archive.archive import Archive, Field
 from resmooth.archive.conventions import descriptions, quantities
 from resmooth.archive.reading.aligned import MEANINGS
+from resmooth.gains import GAINS
+from resmooth.gains.protocol import Gain
 from resmooth.output.blueprint import Blueprints
 
 
@@ -18,6 +21,18 @@ def differs_from_first_release(archive: Archive, blueprints: Blueprints) -> bool
         or any(_is_read_anew(archive, field) for field in archive.fields)
         or any(blueprints.changing)
     )
+
+
+def chosen(stored_job: dict[str, Any], gain: Gain) -> dict[str, Any]:
+    """What `auto` chose for a stored job, where it now chooses `gain`.
+
+    The first release did not record that. It had neither the ensemble gain nor motion.
+    """
+    if stored_job.get("gain") == "auto":
+        return {"gain": "members" if "members" in gain.needs else gain.name}
+    choices = {key: stored_job[key] for key in ("gain", "motion") if stored_job.get(key)}
+    same_sources = "gain" in choices and GAINS[choices["gain"]].needs == gain.needs
+    return choices if same_sources else gain.choices()
 
 
 def _is_read_anew(archive: Archive, field: Field) -> bool:

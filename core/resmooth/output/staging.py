@@ -104,10 +104,17 @@ class Staging:
     def load(self) -> None:
         """Read what an earlier run left. The caller holds the lock."""
         restore(f"{self.root}/replaced", self.destination.path)
+        self.record = self._stored()
+
+    def _stored(self) -> dict[str, Any]:
         try:
-            self.record = json.loads(storage.read(f"{self.root}/run.json") or "{}")
+            return dict(json.loads(storage.read(f"{self.root}/run.json") or "{}"))
         except ValueError:
-            self.record = {}
+            return {}
+
+    def recorded_job(self) -> dict[str, Any] | None:
+        """That of an interrupted run. It may be read without the lock."""
+        return self._stored().get("described")
 
     def has_progress(self) -> bool:
         return bool(self.record) and any(storage.walk(f"{self._work}/done"))

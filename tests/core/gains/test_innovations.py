@@ -171,7 +171,7 @@ def test_a_misspelt_name_or_a_variable_that_loses_all_its_observations_is_warned
     warned = run(assimilated="obs.csv#temp=T,salt=Z", gain="innovations").warnings
     assert any("only temp got" in one and "t, s" in one for one in warned)
     sources = ["obs.csv#temp=T", "{path: 'obs.csv#salt=S', offset: 400d}"]
-    arguments = ["--analysis", "an.nc", "--increments", "inc.nc", "--gain", "auto", "-o", "b.nc"]
+    arguments = ["--analysis", "an.nc", "--increments", "inc.nc", "--gain", "auto", "--output=b.nc"]
     result = in_process("smooth", *arguments, *(f"--assimilated={one}" for one in sources))
     assert "salt: all its observations were left out" in result.output
 

@@ -28,6 +28,10 @@ class Timeline(Schedule):
     is_paired_anew: bool = False
     """Whether bounds overruled times that matched."""
 
+    @property
+    def year(self) -> float:
+        return self.clock.year if self.clock.calendar else 0
+
     def label(self, step: int) -> str:
         return self.clock.label(self.ticks[step])
 

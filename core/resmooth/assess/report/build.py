@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from resmooth import storage
+from resmooth.archive.assembly import open_archive
 from resmooth.archive.finding.catalogue import Admit
 from resmooth.assess.misfit import Misfits, open_with_evidence, require_matches
 from resmooth.assess.report import page
@@ -24,9 +25,10 @@ from resmooth.job.evidence import Evidence
 from resmooth.job.model import EXECUTION_KEYS, Job
 from resmooth.options.source import Source
 from resmooth.output.destination import Destination
+from resmooth.output.revisions import chosen
 from resmooth.progress import Progress, silent
 
-_BYTES_PER_POINT = 220
+_BYTES_PER_POINT = 260
 _BIASED_SHARE = 0.1
 """Without a bias 0.3% of points pass three standard errors, and under a steady one most do."""
 _MARK = b"<title>What smoothing did</title>"
@@ -101,7 +103,12 @@ def write_report(
         raise InputError(
             "report", "the job has no output", "Give the smoothed output, or the job that wrote it"
         )
-    _require_same_method(job, job_of(job.output))
+    stored = job_of(job.output)
+    if job.gain == "auto":
+        job = job._explicit(chosen(stored.to_dict(), open_archive(job, progress, admit).gain))
+        stored = stored._explicit({"gain": job.gain})
+    assert job.output is not None
+    _require_same_method(job, stored)
     path = os.path.realpath(html)
     if os.path.lexists(path) and not (
         os.path.isfile(path) and _MARK in (storage.read(path, 0, 400) or b"")
@@ -196,6 +203,7 @@ def _figures(gathered: FieldStatistics, tally: Tally) -> dict[str, Any]:
     counts["missing increment"] = tally.counts["missing_increments"]
     return {
         "rms_correction": _number(total.rms("correction2")),
+        "rms_displacement": _number(total.rms("shift2")),
         "filter_jump": _number(total.rms("increment2")),
         "smoothed_jump": _number(total.rms("jump2", "pairs")),
         "filter_sd": _number(total.rms("filter_variance", "with_sd")),

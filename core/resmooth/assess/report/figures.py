@@ -25,6 +25,7 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.2,
 }
 _SHOWN_CYCLES = 200
+_ARROWS = 18
 
 
 class Chart(NamedTuple):
@@ -89,6 +90,9 @@ class _Charts:
             caption = f"Gamma for each cycle, as the observations gave it. The map is{self.where}"
             caption += " over all cycles."
             yield self._chart(figure, "The decay", caption)
+
+        if by_step["shift2"].any():
+            yield self._motion()
 
         figure, (point, domain) = self._figure(2)
         if data.sample:
@@ -232,6 +236,24 @@ class _Charts:
         if levels.min() >= 0 and "height" not in name.lower():
             panel.invert_yaxis()
         panel.legend()
+
+    def _motion(self) -> Chart:
+        data, (figure, (where, when, profile)) = self.data, self._figure(3)
+        self._map(where, data.map.rms("shift2"), "Points a step", signed=False, units="")
+        if len(data.map_axes) == 2:
+            y, x = (_ticks(data.grid.axes[axis], data.stride[axis])[0] for axis in data.map_axes)
+            order = np.argsort(np.argsort(data.map_axes))
+            down, across = (data.map.mean(key).transpose(order) for key in ("shift_y", "shift_x"))
+            down, across = down * np.gradient(y)[:, None], across * np.gradient(x)
+            some = np.s_[:: len(y) // _ARROWS + 1, :: len(x) // _ARROWS + 1]
+            if np.nan_to_num(np.hypot(down, across)[some]).any():
+                places = (one[some] for one in np.meshgrid(x, y))
+                where.quiver(*places, across[some], down[some], angles="xy", color="white")
+        when.plot(self.times[self.shown], data.by_step.rms("shift2")[self.shown], color=SMOOTHER)
+        when.set(title="RMS over all points", xlabel=self.time_label, ylabel="points a step")
+        self._profile(profile, {"displacement": data.by_level.rms("shift2")}, "RMS", units="")
+        caption = f"How far patterns move in a step. The map is{self.where} over all cycles, and "
+        return self._chart(figure, "The motion", caption + "its arrows show the mean direction.")
 
     def _map(
         self,

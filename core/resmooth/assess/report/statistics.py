@@ -25,6 +25,9 @@ SUMS = (
     "smoothed_variance",
     "with_sd",
     "gamma",
+    "shift_y",
+    "shift_x",
+    "shift2",
 )
 """Kept for each cycle, each level and each point of the map. A 2 marks a square."""
 BIASED_FROM_Z = 3
@@ -77,6 +80,7 @@ class BlockStatistics:
         self.source, self.whole, self.block = source, whole, source.block
         self.by_point, self.counts = Sums.zeros(self.block.shape), Counter[str]()
         self.scored = scorer.for_block(source) if scorer else None
+        self.displacements = source.archive.gain.displacements(self.block)
         self.next_change = np.full((1, *self.block.shape), np.nan)
         self.on_map = all(
             self.block.box[n].start <= at < self.block.box[n].stop for n, at in whole.map_at.items()
@@ -118,6 +122,9 @@ class BlockStatistics:
         terms |= self._uncertainty(batch, valid)
         if (decay := self.source.archive.gain.decay_field(batch)) is not None:
             terms["gamma"] = decay
+        if self.displacements:
+            y, x = self.displacements(self.source.link(batch))
+            terms |= {"shift_y": y, "shift_x": x, "shift2": y * y + x * x}
         for key, values in terms.items():
             values = np.where(valid & ~np.isnan(values), values, 0.0)
             self.by_point[key] += values.sum(axis=0)

@@ -59,7 +59,7 @@ def list_nodes(plan: Plan) -> dict[str, Node]:
         }
     writes = []
     for segment, tiles in plan.write_tasks():
-        if segment == last or plan.lag is not None:
+        if segment == last or plan.lag is not None or segment in plan.layout.warm_starts:
             before: tuple[str, ...] = ()
         elif plan.layout.two_pass:
             before = tuple(f"scan-{tile}" for tile in tiles)

@@ -152,6 +152,8 @@ def _cuts(archive: Archive, number: int) -> Cuts:
             batch_edges(archive, batch, False),
             *(np.r_[0:end:step, end] for step, end in shapes),
         ]
+    if archive.gain.joins_variables:
+        edges[1:] = [np.array([0, size]) for size in field.shape]
     return [list(itertools.starmap(slice, itertools.pairwise(own.tolist()))) for own in edges]
 
 

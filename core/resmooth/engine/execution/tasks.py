@@ -28,7 +28,7 @@ from resmooth.engine.sweep.estimates import (
     estimated,
     sums_by_field,
 )
-from resmooth.engine.sweep.sweep import Sweep, side_by_side
+from resmooth.engine.sweep.sweep import Sweep, tile_sweeps
 from resmooth.engine.sweep.threads import Turn
 from resmooth.output import sinks
 from resmooth.output.attributes import Provenance
@@ -36,6 +36,8 @@ from resmooth.output.sinks import Sink
 from resmooth.output.staging import Workspace
 
 _OWNERSHIP_CHECK_SECONDS = 2
+_FIRST_WARM_UP, _SETTLED = 8, 1e-3
+"""A carry is forgotten geometrically, so the longer of two warm-ups errs by this squared."""
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,11 @@ class Task:
         chained = plan.lag is None and not plan.layout.two_pass
         with ExitStack() as stack:
             sweeps = self._sweeps(tile, stack)
-            carries = [carry for sweep in sweeps for carry in sweep.carries]
+            carries = list({id(one): one for sweep in sweeps for one in sweep.carries}.values())
             if plan.lag is not None:
                 go_back(plan, sweeps, plan.lag_batches(segment), self._absorb)
+            elif segment in plan.layout.warm_starts:
+                self._warm_up(segment, sweeps, carries)
             elif segment + 1 < plan.segment_count:
                 for carry, stored in zip(
                     carries, self._load(f"into-{segment}-{tile}"), strict=True
@@ -130,8 +134,21 @@ class Task:
                 partial(self._smooth, segment, sink),
                 partial(self._open_ahead, tile, sweeps[0].readers[0].reader, sink),
             )
-        if chained and segment:
+        if chained and segment and segment - 1 not in plan.layout.warm_starts:
             self._save(f"into-{segment - 1}-{tile}", carries)
+
+    def _warm_up(self, segment: int, sweeps: list[Sweep], carries: list[Any]) -> None:
+        """Start twice as far ahead each time, until that makes no difference or is the end."""
+        stop, end = self.plan.layout.segments[segment + 1], len(self.plan.edges) - 1
+        ahead, before = _FIRST_WARM_UP, list[np.ndarray]()
+        while True:
+            go_back(self.plan, sweeps, range(stop, min(stop + ahead, end)), self._absorb)
+            now = [np.array(carry, np.float32) for carry in carries]
+            if stop + ahead >= end or (before and all(map(_is_settled, before, now))):
+                return
+            ahead, before = 2 * ahead, now
+            for carry in carries:
+                carry[...] = 0
 
     def _open_ahead(self, tile: int, reader: Reader, sink: Sink, steps: slice) -> None:
         for number in dict.fromkeys(block.field for block in self.plan.tile(tile)):
@@ -184,7 +201,7 @@ class Task:
             mapper = stack.enter_context(ThreadPoolExecutor(plan.solvers)).map
         biases = self._load(f"bias-{tile}") if archive.fits_bias else iter(())
         readers = [BlockReader(archive, one, reader, next(biases, None)) for one in plan.tile(tile)]
-        return [Sweep(archive.gain, group, mapper) for group in side_by_side(archive.gain, readers)]
+        return tile_sweeps(archive.gain, readers, mapper)
 
     def _absorb(self, sweep: Sweep, steps: slice, turn: Turn) -> None:
         sweep.absorb(steps, turn)
@@ -218,6 +235,13 @@ class Task:
 
     def _load(self, name: str) -> Iterator[np.ndarray]:
         return _arrays_in(self.workspace.carry(name))
+
+
+def _is_settled(before: np.ndarray, now: np.ndarray) -> bool:
+    """Not if it is nothing, as after cycles with no observations."""
+    return bool(
+        np.linalg.norm(np.subtract(before, now, out=before)) < _SETTLED * np.linalg.norm(now)
+    )
 
 
 def fitted(archive: Archive, workspace: Workspace) -> Estimated:

@@ -32,7 +32,8 @@ def output_bytes(plan: Plan) -> int:
 def working_bytes(plan: Plan) -> int:
     """The most that the staging folder holds at once."""
     points = [field.points for field in plan.archive.fields]
-    carry = sum(plan.archive.gain.cost(n, 1).carried * size for n, size in enumerate(points))
+    costs = [plan.archive.gain.cost(number, 1) for number in range(len(points))]
+    carry = sum(one.carried * size + one.shared for one, size in zip(costs, points, strict=True))
     segments = plan.segment_count - 1 if plan.lag is None else 0
     carries = carry * (2 * segments if plan.layout.two_pass else min(segments, 2))
     return output_bytes(plan) * (2 if plan.needs_assembly else 1) + carries

@@ -6,6 +6,7 @@ memory together. A segment is the batches between two points from which a run ca
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -33,6 +34,7 @@ class Sizes:
     most_blocks_in_a_tile: int = 1 << 30
     threaded_from_values: int = 1 << 15
     two_pass: bool = False
+    warm_start_steps: int = 100
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Layout:
     owns_files: bool
     """Whether a task covers every tile of its segment, and writes its NetCDF files itself."""
     two_pass: bool
+    warm_starts: Sequence[int] = ()
+    """Segments that wait for no carry, and find their own by starting further ahead."""
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -60,6 +64,8 @@ def _stored_unit(field: Field) -> Shape:
 
 def preferred_batch(archive: Archive, sizes: Sizes, whole_files: bool) -> int:
     """The analysis's own chunk along time, or enough of them to make a small field a fair load."""
+    if archive.gain.streams:
+        return 1
     number, field = max(enumerate(archive.fields), key=lambda pair: pair[1].points)
     values = field.points * field.member_count
     files = field.analysis.file[archive.timeline.is_output, 0]

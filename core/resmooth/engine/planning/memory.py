@@ -14,6 +14,7 @@ from resmooth.gains.protocol import Block, Cost
 
 _INTERPRETER = 150_000_000  # with its libraries loaded and their files open
 _OBSERVING = 200_000_000  # their readers, and the observations in hand
+_PER_MESH_POINT = 120  # to place observations on a curvilinear grid
 _PER_FILE = 6_000
 _PER_STEP = 200
 _ALLOCATOR_SLACK = 1.1
@@ -47,6 +48,8 @@ class MemoryModel:
         )
         costs = [archive.gain.cost(number, math.prod(shape)) for number, shape in enumerate(shapes)]
         self.fixed += sum(cost.shared for cost in costs) + _OBSERVING * bool(archive.assimilated)
+        if archive.assimilated:
+            self.fixed += _PER_MESH_POINT * sum(set(map(_plane_points, archive.fields)))
         self.per_point = [
             extra_per_point + _carried_bytes(archive, field, cost)
             for field, cost in zip(archive.fields, costs, strict=True)
@@ -61,7 +64,7 @@ class MemoryModel:
         ]
         self.item_values = batch * max(map(math.prod, shapes)) * archive.fields[0].member_count
         extra = extra_per_point + 160 * archive.needs_first_pass
-        working = (sum if archive.gain.joins_variables else max)(
+        working = (sum if archive.gain.joins_variables and not archive.gain.streams else max)(
             batch * math.prod(shape) * (cost.working + _input_bytes(field) + extra)
             for field, shape, cost in zip(archive.fields, shapes, costs, strict=True)
         )
@@ -87,7 +90,16 @@ class MemoryModel:
     def cost(self, start: int, stop: int) -> TileCost:
         touched: set[tuple[int, int, Shape]] = set()
         costs = [self._additions(block, touched) for block in self.blocks[start:stop]]
-        return TileCost(sum(one.carries for one in costs), sum(one.cache for one in costs))
+        cache = sum(one.cache for one in costs)
+        if self.archive.gain.streams:  # Blocks come in order, and a chunk is dropped once read.
+            cache = min(cache, 2 * max(map(self._layer_cache, self.blocks[start:stop])))
+        return TileCost(sum(one.carries for one in costs), cache)
+
+    def _layer_cache(self, block: Block) -> int:
+        shape = self.archive.fields[block.field].shape
+        cut = next((axis for axis, size in enumerate(shape) if size > 1), 0)
+        box = (*block.box[: cut + 1], *(slice(0, size) for size in shape[cut + 1 :]))
+        return self._additions(Block(block.field, box), set()).cache
 
     def smallest_tile(self) -> int:
         if self.archive.gain.joins_variables:
@@ -107,6 +119,10 @@ class MemoryModel:
                 touched = set()
                 used = self._additions(block, touched).total
         return [*edges, len(self.blocks)]
+
+
+def _plane_points(field: Field) -> int:
+    return field.points // (1 if field.level_axis is None else field.shape[field.level_axis])
 
 
 def _carried_bytes(archive: Archive, field: Field, cost: Cost) -> int:

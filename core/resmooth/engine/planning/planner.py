@@ -156,7 +156,11 @@ class Planner:
         two_pass = (
             (side_by_side < workers or self.sizes.two_pass) and can_split and len(segments) > 2
         )
-        return Layout(batch, shapes, tiles, segments, owns_files, two_pass)
+        # Warming up is extra work, which only a long stretch of time repays.
+        stretches = min(workers, int(edges[-1]) // self.sizes.warm_start_steps, len(segments) - 1)
+        warm = [n * (len(segments) - 1) // stretches - 1 for n in range(1, stretches)]
+        warm_starts = warm if self.archive.gain.streams else []
+        return Layout(batch, shapes, tiles, segments, owns_files, two_pass, warm_starts)
 
     def _file_cuts(self, edges: np.ndarray) -> np.ndarray:
         """The batch boundaries that no output file straddles."""

@@ -40,7 +40,10 @@ def go_back(
     def items() -> Iterator[tuple[int, Callable[[Turn], None]]]:
         for batch in reversed(batches):
             for lane, one in enumerate(lanes):
-                yield lane, partial(step, one, plan.steps(batch))
+                yield (
+                    0 if plan.archive.gain.streams else lane,
+                    partial(step, one, plan.steps(batch)),
+                )
                 if lane == len(lanes) // 2 and plan.threads > 1 and batch - 1 in batches:
                     yield -1, partial(ahead, plan.steps(batch - 1))
 

@@ -28,6 +28,9 @@ class BlockEstimates:
         return self.bias.coefficients() if self.bias else None
 
     def add(self, steps: slice, turn: Turn = nullcontext()) -> None:  # noqa: B008
+        if not (self.bias or self.reader.archive.gain.samples_of(self.reader.block, steps)):
+            with turn:
+                return
         batch = self.reader.read(steps, Tally.empty(steps))
         with turn:
             if self.bias:

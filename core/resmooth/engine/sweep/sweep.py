@@ -17,9 +17,15 @@ Result = tuple[Block, dict[str, np.ndarray], Tally]
 
 
 class Sweep:
-    def __init__(self, gain: Gain, readers: list[BlockReader], mapper: Mapper = map) -> None:
+    def __init__(
+        self,
+        gain: Gain,
+        readers: list[BlockReader],
+        mapper: Mapper = map,
+        carries: list[Any] | None = None,
+    ) -> None:
         self.gain, self.readers, self.mapper = gain, readers, mapper
-        self.carries = gain.start([reader.block for reader in readers])
+        self.carries = carries or gain.start([reader.block for reader in readers])
         self.left: list[Any] = [np.ones(())] * len(self.carries)
         """How much of an incoming carry would be left after the steps absorbed so far."""
 
@@ -60,3 +66,11 @@ class Sweep:
 def side_by_side(gain: Gain, blocks: list[Any]) -> list[list[Any]]:
     """The groups of blocks that each need one sweep."""
     return [blocks] if gain.joins_variables else [[block] for block in blocks]
+
+
+def tile_sweeps(gain: Gain, readers: list[BlockReader], mapper: Mapper) -> list[Sweep]:
+    """Those of a gain that streams share their carries, and so must share their turns."""
+    if not gain.streams:
+        return [Sweep(gain, group, mapper) for group in side_by_side(gain, readers)]
+    carries = gain.start([reader.block for reader in readers])
+    return [Sweep(gain, [reader], mapper, carries) for reader in readers]

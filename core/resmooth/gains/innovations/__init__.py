@@ -62,7 +62,7 @@ class Innovations(PointwiseGain):
         write_decay: bool = option("", "Also write <name>_gamma, which --gamma reads", False)
 
     name = "innovations"
-    rank = 3
+    rank = 4
     needs = ("analyses", "departures")
     steps_within_cycles = True
     keeps_variance_positive = True
@@ -82,6 +82,9 @@ class Innovations(PointwiseGain):
         periods = min(max(self.cycles // _CYCLES_A_PERIOD, 1), _PERIODS)
         self.period = (np.cumsum(schedule.is_cycle) - 1).clip(0) * periods // self.cycles
         self.cells = [_cells(*pair, periods) for pair in zip(variables, grids, strict=True)]
+        self.areas = [
+            one.point_areas(grid.positions) for one, grid in zip(self.cells, grids, strict=True)
+        ]
         names = [one.name for one in variables]
         borrowed: dict[str, str] = each("borrow", options.borrow, names)
         require_known("borrow", borrowed.values(), names)
@@ -90,27 +93,31 @@ class Innovations(PointwiseGain):
     @classmethod
     def objection(cls, options: Any, given: Collection[str]) -> str | None:
         lacking = "gain: innovations needs the observations that the filter assimilated"
-        return None if options.assimilated else f"{lacking}, as `assimilated`"
+        return (
+            super().objection(options, given)
+            if options.assimilated
+            else f"{lacking}, as `assimilated`"
+        )
 
     @classmethod
     def is_asked_for(cls, options: Any) -> bool:
         return bool(options.write_decay)
 
-    def describe(self, number: int) -> str:
+    def describe_decay(self, number: int) -> str:
         return "the decay that the assimilated observations show"
 
     def products(self, number: int) -> list[str]:
         return super().products(number) + ["gamma"] * self.options.write_decay
 
     def cost(self, number: int, block_points: int) -> Cost:
-        carried, _, working, *_ = super().cost(number, block_points)
+        carried, tracked, working, *_ = super().cost(number, block_points)
         cells = (self.period[-1] + 1) * math.prod(self.cells[number].shape)
-        return Cost(carried, 80, working + 48, shared=int(200 * cells))
+        return Cost(carried, tracked + 80, working + 48, shared=int(200 * cells))
 
     def estimates(self, number: int) -> bool:
         return True
 
-    def estimator(self, block: Block) -> GridSums:
+    def estimator_in_place(self, block: Block) -> GridSums:
         cells, held = self.cells[block.field], self.options._share_held
         return GridSums(cells, block, self.period, self.schedule, held)
 
@@ -121,8 +128,8 @@ class Innovations(PointwiseGain):
         """Each variable's gamma by period and cell; then what to say of them all, as JSON."""
         every = [Sums.of(self.period[-1] + 1, *pair) for pair in zip(self.cells, sums, strict=True)]
         ratios = [
-            fit.forecast_ratio(one, self.cycles, cells.periodic)
-            for one, cells in zip(every, self.cells, strict=True)
+            fit.forecast_ratio(one, areas, self.cycles, cells.periodic)
+            for one, areas, cells in zip(every, self.areas, self.cells, strict=True)
         ]
         gammas, said = [], []
         for number, (own, cells) in enumerate(zip(every, self.cells, strict=True)):

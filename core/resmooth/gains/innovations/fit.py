@@ -49,13 +49,27 @@ def _blurred(values: Array, periods: float, cells: float, periodic: bool) -> Arr
     return values
 
 
-def _met(squares: Array, points: Array, earlier: Array, count: Array) -> Array:
-    """Mean I^2 as the next observations meet it: far more than the grid's, at fixed stations."""
+def _met(squares: Array, points: Array, earlier: Array, count: Array, stays: Array) -> Array:
+    """Mean I^2 as the next observations meet it: far more than the grid's, at fixed stations.
+
+    That holds for the share of it that `stays` in place.
+    """
     on_the_grid = _over(squares, points)
-    return np.maximum(on_the_grid, _over(earlier, count) - _BY_CHANCE * on_the_grid)
+    excess = stays * (_over(earlier, count) - on_the_grid) - _BY_CHANCE * on_the_grid
+    return on_the_grid + excess.clip(0)
 
 
-def forecast_ratio(sums: Sums, cycles: int, periodic: bool) -> Ratio:
+def _effects_of_motion(sums: Sums) -> tuple[Array, Array]:
+    """By level: the share of I^2 that stays in place, and of I that interpolation leaves.
+
+    The first is over two and a half cycles, the mean lag of `earlier`, for a Gaussian shape.
+    """
+    before, shared, after = sums.moving.sum(axis=(2, 3), keepdims=True)
+    stays, left = _over(shared**2, before * after) ** 2.5**2, np.sqrt(_over(after, before))
+    return np.where(after > 0, stays, 1), np.where(after > 0, left, 1).clip(0.8, 1)
+
+
+def forecast_ratio(sums: Sums, areas: Array, cycles: int, periodic: bool) -> Ratio:
     """Levels with no observations are left for the caller to fill."""
     (points, _, squares), (count, products, powers, innovations, earlier) = sums.grid, sums.observed
     # Each period is put in units of its own innovations, or a spin-up would outweigh the rest.
@@ -65,13 +79,15 @@ def forecast_ratio(sums: Sums, cycles: int, periodic: bool) -> Ratio:
     squares, products, powers = squares * scale, products * scale, powers * scale**2
     earlier = earlier * scale
     # The grid says nothing of Pf in periods whose observations were not given.
-    points, squares = points * (seen > 0), squares * (seen > 0)
+    points, squares = points * areas * (seen > 0), squares * areas * (seen > 0)
 
     def by_level(values: Array) -> Array:
         return values.sum(axis=(0, 2, 3))
 
-    counts = by_level(count)
-    mean_square = _met(*map(by_level, (squares, points, earlier, count)))
+    counts, stays = by_level(count), _effects_of_motion(sums)[0]
+    mean_square = _met(
+        by_level(squares), by_level(points), by_level(earlier), counts, stays.ravel()
+    )
     pf = _over(by_level(products), counts)
     variance = np.maximum(_over(by_level(powers), counts) - pf**2, 2 * pf**2)
     own, own_error = _over(pf, mean_square), _over(np.sqrt(_over(variance, counts)), mean_square)
@@ -83,12 +99,15 @@ def forecast_ratio(sums: Sums, cycles: int, periodic: bool) -> Ratio:
         under = _blurred(
             np.stack([count, products, points, u * squares, u * earlier]), periods, cells, periodic
         )
-        found, implied = _over(under[1], under[0]), _met(under[3], under[2], under[4], under[0])
+        found, implied = (
+            _over(under[1], under[0]),
+            _met(under[3], under[2], under[4], under[0], stays),
+        )
         weight = _over(under[0], under[0] + prior) * (implied > 0)
         weight *= 1 if cells == _ALL else min(cycles / _CYCLES_TO_TELL_REGIONS, 1) ** 2
         u = np.maximum(u * (1 + weight * (_over(found, implied) - 1)), _LEAST_U)
     # Too small a gain only forgoes some, so take the low end of what the observations allow.
-    doubt = (0.7 + 30 / np.sqrt(max(counts.sum(), 1))) * _over(error, np.maximum(pooled, _LEAST_U))
+    doubt = (0.4 + 30 / np.sqrt(max(counts.sum(), 1))) * _over(error, np.maximum(pooled, _LEAST_U))
     overall = np.linalg.norm(own_error * counts) / max(own @ counts, 1e-30)
     return Ratio(u * (1 - doubt).clip(0)[:, None, None], counts, float(overall))
 
@@ -108,7 +127,9 @@ def regional_memory(sums: Sums, cycles: int, periodic: bool) -> Array:
     """r by cell. A short archive leans on the whole level's, and 0 stands for unknown."""
     pooled = np.nan_to_num(memory(sums.moments.sum(axis=(2, 3), keepdims=True)))
     local = memory(_blurred(sums.moments[:, None], _ALL, _MEMORY_CELLS, periodic)[:, 0])
-    return pooled + cycles / (cycles + _CYCLES_TO_TELL_REGIONS) * np.nan_to_num(local - pooled)
+    r = pooled + cycles / (cycles + _CYCLES_TO_TELL_REGIONS) * np.nan_to_num(local - pooled)
+    # What moving blurs away is lost from r here, and will be again from the correction.
+    return np.minimum(r / _effects_of_motion(sums)[1], 1)
 
 
 def persistent_share(sums: Sums) -> Array:

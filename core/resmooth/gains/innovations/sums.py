@@ -1,6 +1,7 @@
 """What the innovations gain gathers from the grid and from observations, by period and cell."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,13 +27,15 @@ class Sums(NamedTuple):
     """`MemorySums`', by cell."""
     halves: Array
     """By cell: points, and the products 11, 12 and 22 of their mean increments in each half."""
+    moving: Array
+    """By cell: the products 11, 12 and 22 of the increments in place and moved back a cycle."""
     gross: Array
     flat: Array
 
     @classmethod
     def of(cls, periods: int, cells: Cells, flat: Array | None = None) -> "Sums":
         shapes = [(rows, periods, *cells.shape) for rows in (3, 5)]
-        shapes += [(len(MOMENTS), *cells.shape), (4, *cells.shape), (1,)]
+        shapes += [(len(MOMENTS), *cells.shape), (4, *cells.shape), (3, *cells.shape), (1,)]
         ends = np.cumsum([math.prod(shape) for shape in shapes])
         flat = np.zeros(ends[-1]) if flat is None else flat
         return cls._make([*map(np.reshape, np.split(flat, ends[:-1]), shapes), flat])
@@ -49,6 +52,8 @@ class GridSums:
         self.grid = np.zeros((3, period[-1] + 1, *self.memory.products.shape[1:]))
         self.halves = np.zeros((2, 2, *block.shape), np.float32)
         self.later = np.full(block.shape, np.nan, np.float32)
+        self.moving = np.zeros((3, *self.grid.shape[2:]))
+        self.in_place = self.moved = np.zeros(())
 
     def add(self, batch: Batch) -> None:
         analysis, increments = np.array(batch.analysis, float), batch.increments.astype(float)
@@ -73,15 +78,28 @@ class GridSums:
 
         valid = ~np.isnan(increments)
         np.copyto(increments, 0, where=~valid)
+        if self.moved is not self.in_place:
+            old, new = self.in_place * ~np.isnan(self.moved), np.nan_to_num(self.moved)
+            self.moving += [
+                self.cells.total(one, self.block) for one in (old**2, old * new, new**2)
+            ]
+        elif self.in_place.ndim:
+            self.moving += self.cells.total(self.in_place**2, self.block)
+        self.in_place = self.moved = increments[0].astype(np.float32)
         for period in np.unique(self.period[steps]):
             rows = slice(*np.searchsorted(self.period[steps], [period, period + 1]))
             sums = [one[rows].sum(axis=0) for one in (valid, increments, increments**2)]
             self.grid[:, period] += [self.cells.total(one, self.block) for one in sums]
             self.halves[int(2 * period > self.period[-1])] += sums[:2]
 
+    def follow(self, move: Callable[[Array], Array]) -> None:
+        self.memory.follow(move)
+        self.moved = move(self.moved) if self.moved.ndim else self.moved
+
     def sums(self) -> Array:
         sums, under = Sums.of(self.period[-1] + 1, self.cells), self.cells.under(self.block)
         sums.grid[:, :, *under], sums.moments[:] = self.grid, self.memory.sums_by_cell()
+        sums.moving[:, *under] = self.moving
         both = np.asarray((self.halves[:, 0] > 0).all(axis=0))
         early, late = both * self.halves[:, 1].astype(float) / np.maximum(self.halves[:, 0], 1)
         for row, values in zip(sums.halves, (both, early**2, early * late, late**2), strict=True):

@@ -1,0 +1,181 @@
+"""Carries a pointwise gain's correction along the motion that the archive shows:
+
+    SI_t(x) = g_t (SI_{t+1} + I_{t+1})(x + d_t(x))
+
+Each pair A_t, F_{t+1} is one run of the model, so d_t is what takes the anomalies of one to the
+other. Every plane has its own.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from resmooth.gains.motion import tracking
+from resmooth.gains.motion.surface import Surface
+from resmooth.gains.protocol import Array, Batch, Block, Geometry, Schedule, StateVariable
+
+_MEAN_STEPS = 15
+_SEASONAL_BELOW = 100
+"""Steps a year. With more, the running mean follows the seasons by itself."""
+
+
+@dataclass(frozen=True)
+class Move:
+    """One step's displacement of a block."""
+
+    surface: Surface
+    shifts: Array
+    wet: Array
+    signs: Array
+
+    def __call__(self, values: Array, is_variance: bool = False, lost: float = 0) -> Array:
+        """From t+1 to t. Land stays as it is, and what would have to cross it is `lost`."""
+        planes = self.surface.planes(values)
+        signs = abs(self.signs) if is_variance else self.signs
+        given = np.where(self.wet, planes, np.nan)
+        # Linear weights are never negative, so they keep one variance below another.
+        moved = self.surface.moved(given, self.shifts, signs, is_cubic=not is_variance)
+        np.copyto(moved, lost, where=np.isnan(moved))
+        moves = self.shifts.any(axis=1) & ~np.isnan(given)
+        moves, moved = (self.surface.restored(one, values.shape) for one in (moves, moved))
+        return np.where(moves, moved, values)
+
+    def on_the_grid(self, shape: tuple[int, ...]) -> list[Array]:
+        """In points along y and x, forwards in time."""
+        return [self.surface.restored(self.shifts[:, axis] * self.wet, shape) for axis in (0, 1)]
+
+
+class Motion:
+    """Of one variable. All that it learns of a block is in the arrays that `start` gives."""
+
+    def __init__(self, surface: Surface, schedule: Schedule, held: float) -> None:
+        self.surface, self.held = surface, held
+        self.is_pair = np.r_[schedule.cycles_to_next[:-1] < 1.01, False]
+        ticks = np.where(self.is_pair, schedule.ticks_to_next, 0)
+        usual = float(np.median(ticks[self.is_pair])) if self.is_pair.any() else 1
+        self.lengths = ticks / usual
+        self.basis, self.learning = _running_fit(schedule, usual, self.is_pair)
+
+    @property
+    def bytes_a_point(self) -> int:
+        return 4 + 8 * self.basis.shape[1] + (12 if len(self.surface.axes) > 1 else 36)
+
+    def start(self, block: Block) -> list[Array]:
+        """The next forecast, the running means of both sides of a pair, and the fits."""
+        shape = self.surface.planes(np.empty(block.shape, bool)).shape
+        means = np.zeros((2, self.basis.shape[1], *shape), np.float32)
+        means[:, 0] = np.nan
+        return [np.full(shape, np.nan, np.float32), means, *tracking.empty_fits(*shape)]
+
+    def back(self, state: list[Array], batch: Batch) -> Iterator[tuple[Batch, Move | None]]:
+        """Each step as a batch of its own, latest first, and how to move what comes after it."""
+        for row in reversed(range(len(batch.increments))):
+            one = batch.row(row)
+            move = self._track(state, one)
+            if move and one.following:
+                moved = {
+                    key: move(own[0], True, np.nan)[None] for key, own in one.following.items()
+                }
+                one = replace(one, following=moved)
+            yield one, move
+
+    def displacements(self, state: list[Array], batch: Batch) -> Array:
+        """In points a step along y and x, and then shaped like the batch."""
+        found = np.zeros((2, *batch.increments.shape), np.float32)
+        for one, move in self.back(state, batch):
+            if move:
+                found[:, one.steps.start - batch.steps.start] = move.on_the_grid(batch.block.shape)
+        return found
+
+    def _track(self, state: list[Array], one: Batch) -> Move | None:
+        (following, means, *fits), step = state, one.steps.start
+        stored, increments = (
+            self.surface.planes(np.asarray(own)[0]) for own in (one.analysis, one.increments)
+        )
+        increments = np.where(np.isnan(increments), 0, increments)
+        pair = np.empty((2, *following.shape), np.float32)
+        pair[0], pair[1] = stored + (1 - self.held) * increments, following
+        following[...] = stored - self.held * increments
+        if not self.is_pair[step]:
+            return None
+        # What never changes is land stored as a constant.
+        wet = ~np.isnan(pair[0] + pair[1]) & ((pair[0] != pair[1]) | (increments != 0))
+        for values in one.following.values():
+            wet &= ~np.isnan(self.surface.planes(values[0]))
+        y, x = (self._anomaly(*own, wet, step) for own in zip(pair, means, strict=True))
+        signs = self.surface.signs(y)
+        shifts = tracking.displacement(fits, y, x, self.surface, signs, float(self.lengths[step]))
+        return Move(self.surface, shifts, wet, signs) if shifts.any() else None
+
+    def _anomaly(self, values: Array, means: Array, wet: Array, step: int) -> Array:
+        """From the running fit, which it updates; over each plane's root mean square."""
+        np.copyto(means[0], values, where=wet & np.isnan(means[0]))
+        for term, mean in zip(self.basis[step], means, strict=True):
+            values -= term * mean
+        np.copyto(values, 0, where=~wet)
+        for rate, mean in zip(self.learning[step], means, strict=True):
+            mean += rate * values
+        power = np.square(values, dtype=float).sum(axis=(1, 2), keepdims=True)
+        size = np.sqrt(power / np.maximum(wet.sum(axis=(1, 2), keepdims=True), 1))
+        values /= np.where(size > 1e-37, size, 1).astype(np.float32)
+        np.copyto(values, np.nan, where=~wet)
+        return values
+
+
+def obstacle(variables: Sequence[StateVariable], grids: Sequence[Geometry]) -> str | None:
+    for variable, grid in zip(variables, grids, strict=True):
+        if grid.is_unstructured:
+            return f"'{variable.name}' is on an unstructured grid, where no motion can be followed"
+    if not any(map(Surface.of, variables, grids)):
+        return f"'{variables[0].name}' is a direction, or has too few points to move along"
+    return None
+
+
+def motions(
+    variables: Sequence[StateVariable],
+    grids: Sequence[Geometry],
+    schedule: Schedule,
+    held: float,
+    surely: bool,
+) -> dict[int, Motion]:
+    """With `surely`, none unless some variable has a plane or a ring: a line may be a list."""
+    surfaces = {n: one for n, one in enumerate(map(Surface.of, variables, grids)) if one}
+    is_spatial = any(len(one.axes) > 1 or one.periodic for one in surfaces.values())
+    if surely and (not is_spatial or any(grid.is_unstructured for grid in grids)):
+        return {}
+    return {number: Motion(surface, schedule, held) for number, surface in surfaces.items()}
+
+
+def _running_fit(schedule: Schedule, usual: float, is_pair: Array) -> tuple[Array, Array]:
+    """A mean's terms at each step, and how far its error there corrects each one's coefficient.
+
+    That is recursive least squares, backwards. A year of few steps gets an annual harmonic.
+    """
+    basis, window = np.ones((len(is_pair), 1)), float(_MEAN_STEPS)
+    if 3 < (steps_a_year := schedule.year / usual) < _SEASONAL_BELOW:
+        phase = 2 * math.pi * np.r_[0, np.cumsum(schedule.ticks_to_next[:-1])] / schedule.year
+        basis, window = np.c_[basis, np.cos(phase), np.sin(phase)], max(window, steps_a_year)
+    doubt = np.diag([0.0, 0.1, 0.1][: basis.shape[1]])
+    known, learning = np.zeros_like(doubt), np.zeros_like(basis)
+    for step in np.flatnonzero(is_pair)[::-1]:
+        known = (1 - 1 / window) * known + np.outer(basis[step], basis[step])
+        learning[step] = np.linalg.solve(known + doubt, basis[step])
+    return basis.astype(np.float32), learning.astype(np.float32)
+
+
+class Following:
+    """An estimator that compares each cycle with the next one moved back to it."""
+
+    def __init__(self, estimator: Any, motion: Motion, block: Block) -> None:
+        self.estimator, self.motion, self.state = estimator, motion, motion.start(block)
+        self.sums = estimator.sums
+
+    def add(self, batch: Batch) -> None:
+        for one, move in self.motion.back(self.state, batch):
+            if move and hasattr(self.estimator, "follow"):
+                self.estimator.follow(partial(move, lost=np.nan))
+            self.estimator.add(one)
