@@ -107,7 +107,8 @@ def forecast_ratio(sums: Sums, areas: Array, cycles: int, periodic: bool) -> Rat
         weight *= 1 if cells == _ALL else min(cycles / _CYCLES_TO_TELL_REGIONS, 1) ** 2
         u = np.maximum(u * (1 + weight * (_over(found, implied) - 1)), _LEAST_U)
     # Too small a gain only forgoes some, so take the low end of what the observations allow.
-    doubt = (0.4 + 30 / np.sqrt(max(counts.sum(), 1))) * _over(error, np.maximum(pooled, _LEAST_U))
+    errors = min(0.5 + 2000 / max(counts.sum(), 1), 3.5)
+    doubt = errors * _over(error, np.maximum(pooled, _LEAST_U))
     overall = np.linalg.norm(own_error * counts) / max(own @ counts, 1e-30)
     return Ratio(u * (1 - doubt).clip(0)[:, None, None], counts, float(overall))
 

@@ -29,7 +29,11 @@ ROWS: list[tuple[str, dict[str, str], dict[str, Any]]] = [
     (_FIXED, MEANS, {"gamma": BEST}),
     ("variance gain", SPREADS, {"gain": "variance"}),
     ("innovations gain", DEPARTURES, {"gain": "innovations"}),
+    ("that gamma with motion", MEANS, {"gamma": BEST, "motion": True}),
+    ("variance gain with motion", SPREADS, {"gain": "variance", "motion": True}),
+    ("innovations gain with motion", DEPARTURES, {"gain": "innovations", "motion": True}),
     ("members gain", MEMBERS, {"gain": "members"}),
+    ("ensemble gain", MEMBERS, {"gain": "ensemble"}),
 ]
 """A label, which of the archive's files the job reads under which keys, and its options."""
 
