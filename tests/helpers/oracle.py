@@ -31,3 +31,16 @@ def assert_close(actual, expected, tolerance=None):
     assert actual.shape == np.shape(expected)
     tolerance = tolerance or (2e-7 if actual.dtype == np.float32 else 1e-12)
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def score(result, analysis, truth):
+    """The per cent of an atmosphere's RMSE removed, by area, less the last four cycles."""
+    scores = []
+    for name in ("ps", "t", "u", "v"):
+        area = np.cos(np.radians(truth[truth[name].dims[-2]]))
+        before, after = (
+            ((one[name] - truth[name])[:-4] ** 2).weighted(area).mean()
+            for one in (analysis, result)
+        )
+        scores.append(100 * (1 - np.sqrt(after / before)))
+    return np.mean(scores)

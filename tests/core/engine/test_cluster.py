@@ -22,6 +22,7 @@ from helpers.archives import (
     save_pair,
     save_series,
 )
+from helpers.ensembles import drifting
 from resmooth import inspect, smooth
 from resmooth.archive.assembly import open_archive
 from resmooth.engine.execution.graph import list_nodes
@@ -107,6 +108,31 @@ def test_gains_from_the_archive(client, gain):
         workers=6,
     )
     xr.testing.assert_allclose(load("out.zarr"), load("local.nc"), rtol=1e-12)
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.nc"])
+def test_workers_share_the_ensemble_gain_by_stretches_of_time(client, output):
+    analysis, forecast = drifting(100, 8, (1, 5, 6))
+    options = {"analysis": save(analysis, "an.nc"), "forecast": save(forecast, "fc.nc")}
+    options |= {"gain": "ensemble", "ridge": 3, "localisation": "300km"}
+    run(**options, output="local.nc")
+    sizes = Sizes(warm_start_steps=30, segment_values=1)
+    planner = Planner(open_archive(job(**options)), "zarr", Resources(3, 10**9, True), sizes)
+    nodes = list_nodes(planner.plan(planner.choose()))
+    assert len(nodes) == 6 and sum(not node.carries_from for node in nodes.values()) == 3
+    run(sizes, **options, output=output, scheduler=client.scheduler.address, workers=3)
+    ours, wanted = (load(path) - analysis.mean("member") for path in (output, "local.nc"))
+    assert 0 < abs(ours - wanted).temp.max() < 1e-5 * abs(wanted).temp.max()
+
+
+def test_motion(client):
+    analysis = drifting(20, 1, (3, 12, 16))[0].temp[:, 0]
+    save_pair(analysis, analysis - 0.9 * analysis.roll(time=1, lon=1) - 1)
+    run(motion=True, output="local.nc")
+    sizes = Sizes(block_values=200, segment_steps=5, segment_values=1)
+    assert run(sizes, motion=True, scheduler=client.scheduler.address, workers=3).tasks > 12
+    assert load("out.nc").equals(load("local.nc"))
+    assert not load("out.nc").equals(load(run(output="still.nc").output))
 
 
 def test_the_innovations_gain(client):

@@ -11,6 +11,7 @@ import xarray as xr
 
 from helpers import oracle
 from helpers.archives import COMMAND, days, refused, save
+from helpers.ensembles import drifting
 
 # A child's peak would include this process's own, so a small go-between starts it.
 MEASURE = """
@@ -107,8 +108,37 @@ def test_an_ensemble_keeps_the_promise_too():
         "patch": 1,
         "output": "out.zarr",
     }
+    least_is_enough(**options)
+
+
+def least_is_enough(**options):
     least = int(re.search(r"needs (\d+)MB", refused("--memory", **options, memory="100MB"))[1])
     assert smooth_and_measure(**options, memory=f"{least}MB")[0] <= least * 1e6
+    return least * 1e6
+
+
+def test_the_ensemble_gain_holds_far_less_than_every_member_of_every_level():
+    pair = [one[["temp"]].astype("f4") for one in drifting(2, 10, (1, 150, 200), north=(-70, 79))]
+    for one, path in zip(pair, ("an.zarr", "fc.zarr"), strict=True):
+        deep = one.chunk().isel(depth=[0] * 150).assign_coords(depth=np.arange(150.0))
+        save(deep.chunk(time=1, depth=1), path)
+    options = {"analysis": "an.zarr", "forecast": "fc.zarr", "gain": "ensemble", "output": "o.zarr"}
+    assert least_is_enough(**options) < 2 * 8 * deep.temp[0].size
+
+
+def test_motion_and_observations_on_a_large_curvilinear_grid():
+    values = drifting(5, 1, (1, 700, 1000))[0].temp.values[:, 0].astype("f4")
+    y, x = np.indices((700, 1000)) / 20
+    places = {"lat": (("y", "x"), y + x / 9, {"units": "degrees_north"}), "time": days(5)}
+    places["lon"] = ("y", "x"), x - y / 9, {"units": "degrees_east"}
+    for path, own in (("an.nc", values), ("inc.nc", values / 10 - 1)):
+        save(xr.Dataset({"temp": (("time", "z", "y", "x"), own)}, places), path)
+    rng, count = np.random.default_rng(0), 600_000
+    table = {"lat": rng.uniform(6, 30, count), "lon": rng.uniform(0, 40, count)}
+    table |= {"time": days(5)[rng.integers(0, 5, count)], "temp": rng.normal(10, 1, count)}
+    save(xr.Dataset({name: ("point", own) for name, own in table.items()}), "obs.nc")
+    options = {"analysis": "an.nc", "increments": "inc.nc", "output": "out.nc", "gain": "auto"}
+    least_is_enough(**options, assimilated="obs.nc")
 
 
 def test_ten_times_the_length_takes_no_more_memory():

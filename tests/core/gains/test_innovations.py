@@ -299,18 +299,10 @@ def test_darts_atmosphere_gains_and_its_dynamo_comes_to_no_harm():
         analysis=folder / "analysis_mean.nc",
         forecast=folder / "forecast_mean.nc",
         assimilated=folder / "obs_seq.final.gz",
-        gain="auto",
+        gain="innovations",
     )
     analysis, truth = (load(folder / name) for name in ("analysis_mean.nc", "truth.nc"))
-    scores = []
-    for name in ("ps", "t", "u", "v"):
-        area = np.cos(np.radians(truth[truth[name].dims[-2]]))
-        before, after = (
-            ((one[name] - truth[name])[:-4] ** 2).weighted(area).mean()
-            for one in (analysis, result)
-        )
-        scores.append(100 * (1 - np.sqrt(after / before)))
-    assert np.mean(scores) >= 2.3
+    assert oracle.score(result, analysis, truth) >= 2.3
 
     folder = REAL_DATA / "dart_classic_dynamo"
     result = smoothed(

@@ -134,7 +134,10 @@ def test_tiles_with_halos_and_both_kernels(monkeypatch, twin, radius, periodic):
 @pytest.mark.parametrize(
     ("model", "members"), [(reference.Lorenz63(steps=8), 10), (reference.Lorenz96(), 30)]
 )
-def test_undamped_and_unlocalised_it_is_the_ensemble_rts(model, members):
+@pytest.mark.parametrize(
+    "whole", [{"patch": "all", "damping": 1}, {"gain": "ensemble", "localisation": "none"}]
+)
+def test_undamped_and_unlocalised_it_is_the_ensemble_rts(model, members, whole):
     rng = np.random.default_rng(1)
     networks = [reference.Network(np.arange(model.size), 1.0)] * 12
     system = reference.twin_experiment(
@@ -152,7 +155,7 @@ def test_undamped_and_unlocalised_it_is_the_ensemble_rts(model, members):
             ),
             name,
         )
-    result = smoothed(**SOURCES, patch="all", damping=1, ridge=0, write_members=True, sizes=FINE)
+    result = smoothed(**SOURCES | whole, ridge=0, write_members=True, sizes=FINE)
     oracle.assert_close(
         np.dstack([result.u_members, result.v_members]),
         reference.ensemble_rts_smoother(filtered).members,
