@@ -39,6 +39,13 @@ def is_passing(error: BaseException | None) -> bool:
         answer = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
         status = getattr(error, "status", None) or answer.get("HTTPStatusCode")
         return status not in (401, 403, 404, 410, 412, 416)
+    if type(error).__name__ == "IcechunkError":  # It has one type for every fault.
+        return bool(
+            re.search(
+                r"dispatch failure|timed? ?out|SlowDown|InternalError|ServiceUnav|streaming",
+                str(error),
+            )
+        )
     return is_passing(error.__cause__)
 
 
@@ -67,6 +74,12 @@ class Stamp(NamedTuple):
 
 def is_url(path: str) -> bool:
     return re.match(r"[A-Za-z][\w+.:-]+://", path) is not None and not path.startswith("file://")
+
+
+def unchained(path: str) -> tuple[str, str]:
+    """`zip://folder::file` as its first link and the file. A file tells its own format."""
+    match = re.match(r"(zip|reference)://[^:]*::", path)
+    return (match[0], path[match.end() :]) if match else ("", path)
 
 
 def local(path: str) -> str:

@@ -49,6 +49,7 @@ class Confinement:
 
     def locate(self, path: str) -> str:
         """Where a path or URL from a user leads, judged by its spelling alone."""
+        path = storage.unchained(path)[1]
         if storage.is_url(path):
             self.require_allowed(path)
             return path

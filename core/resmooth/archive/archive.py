@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from resmooth.archive.finding.catalogue import Entry
+from resmooth.archive.finding.catalogue import Entry, Referred
 from resmooth.archive.finding.observation_files import ObservationFile
 from resmooth.archive.grids.grid import Grid, read_grid
 from resmooth.archive.reading.aligned import AlignedSeries
@@ -52,8 +52,12 @@ class Archive:
     """Empty unless the gain needs them."""
 
     @property
-    def files(self) -> list[Entry | ObservationFile]:
-        return [*self.entries, *self.assimilated]
+    def referred(self) -> list[Referred]:
+        return list(dict.fromkeys(one for entry in self.entries for one in entry.referred))
+
+    @property
+    def files(self) -> list[Entry | Referred | ObservationFile]:
+        return [*self.entries, *self.referred, *self.assimilated]
 
     @property
     def fits_bias(self) -> bool:

@@ -84,7 +84,7 @@ def open_archive(
         list(sources.catalogue.entries.values()),
         builder.left_out,
         list(dict.fromkeys(sources.notes + builder.aligner.notes)),
-        list(dict.fromkeys(builder.aligner.warnings + gain.warnings())),
+        list(dict.fromkeys(sources.warnings + builder.aligner.warnings + gain.warnings())),
         list_files(job.assimilated if "departures" in gain.needs else (), admit),
     )
 

@@ -25,6 +25,7 @@ from resmooth.output.attributes import Provenance
 from resmooth.output.destination import Destination
 from resmooth.output.locking import exclusive
 from resmooth.output.staging import Staging, Workspace, identity, run_id
+from resmooth.output.tile_files import cut_into_tiles
 from resmooth.progress import Progress, silent
 
 
@@ -111,7 +112,9 @@ class _Attempt:
             and destination.attribute("resmooth_run") == run_id(ours)
         )
         if is_ours:
-            lost = destination.lost_part((one.name for one in planner.targets), run_id(ours))
+            lost = destination.lost_part(
+                (name for one in planner.targets for name in one.files), run_id(ours)
+            )
             if lost is None:
                 staging.clear()
                 return self._summary(archive, {}, {}, [], ["the output was already complete"], 0, 0)
@@ -150,6 +153,7 @@ class _Attempt:
             if not isinstance(error, Unavailable):
                 staging.clear()
             raise
+        workspace = cut_into_tiles(workspace, planner.targets)
         before_publishing()
         if plan.form == "zarr":
             workspace.require_current()
@@ -253,7 +257,7 @@ def _add_up(plan: Plan, workspace: Workspace, tasks: list[str]) -> dict[int, Tal
 def _require_unchanged_stores(archive: Archive) -> None:
     """Unlike an archive's files, stores and observations are not checked as they are opened."""
     stores: list[Any] = [entry for entry in archive.entries if entry.is_zarr]
-    for entry in stores + archive.assimilated:
+    for entry in stores + archive.referred + archive.assimilated:
         is_store = getattr(entry, "is_zarr", False) or storage.is_folder(entry.path)
         stamp = store_stamp if is_store else storage.stamp
         if stamp(entry.path) != entry.stamp:

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, StrictInt, field_validator
 
 from resmooth.options.base import Model, Names, Whole, as_list
 from resmooth.options.quantities import Duration, PositiveDuration
-from resmooth.storage import without_secrets
+from resmooth.storage import unchained, without_secrets
 
 
 class TimeSpec(Model):
@@ -103,7 +103,9 @@ class Source(Reading):
             return value
         head, mark, tail = path.rpartition("#")
         # A name may hold its group's, as in `obs.nc#ObsValue/t`, and a folder's name a `#`.
-        is_names = not _is_file_name(tail) and ("/" not in tail or _is_file_name(head.rstrip()))
+        is_names = not _is_file_name(tail) and (
+            "/" not in tail or _is_file_name(head.rstrip()) or head.endswith("*")
+        )
         if mark and not value.get("names") and is_names:
             return {**value, "path": head.rstrip(), "names": tail or ()}
         return {**value, "path": path}
@@ -125,7 +127,8 @@ class Source(Reading):
         return without_secrets(self.paths[0]) + (" ..." if len(self.paths) > 1 else "")
 
     def with_paths(self, change: Callable[[str], str]) -> Self:
-        path = change(self.path) if isinstance(self.path, str) else tuple(map(change, self.path))
+        paths = tuple(link + change(file) for link, file in map(unchained, self.paths))
+        path = paths[0] if isinstance(self.path, str) else paths
         return self.model_copy(update={"path": path})
 
     def with_defaults(self, defaults: Reading) -> Self:
@@ -143,7 +146,10 @@ def _text(path: Any) -> Any:
 
 def _is_file_name(tail: str) -> bool:
     """Whether a `#` belongs to the file's name, as in `run#2.nc`."""
-    return tail.lower().endswith((".nc", ".nc4", ".cdf", ".zarr", ".gz", ".h5", ".hdf5", ".he5"))
+    suffixes = (
+        "nc nc4 cdf zarr gz h5 hdf5 he5 hdf zip json parq parquet icechunk grib grib2 grb grb2"
+    )
+    return tail.lower().endswith(tuple(f".{suffix}" for suffix in suffixes.split()))
 
 
 SourceLike = Annotated[

@@ -163,7 +163,7 @@ def _view(field: Field, entry: Entry, beside: View, first: Variable, sizes: dict
         for d, n in beside.alignment.axes.items()
         if d in axes and n in beside.alignment.flipped
     }
-    is_zarr_zero = entry.is_zarr and numbers(own.attrs.get("_FillValue")) == [0]
+    is_zarr_zero = "Zarr" in entry.header.format and numbers(own.attrs.get("_FillValue")) == [0]
     reading = Reading.model_construct(zero_is_missing=False if is_zarr_zero else None)
     decoder = Decoder.of(own, reading, *conversion)
     if own.dtype.kind in "iu" and not is_packed(own):

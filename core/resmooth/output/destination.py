@@ -80,7 +80,7 @@ class Destination:
             *(("assimilated", one) for one in archive.job.assimilated),
         ]
         for role, source in sources:
-            folders = map(storage.canonical, source.paths)
+            folders = (storage.canonical(storage.unchained(one)[1]) for one in source.paths)
             if any(_within(place, folder) for folder in folders) or (
                 self.form != "folder" and would_match(source, place)
             ):

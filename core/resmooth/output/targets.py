@@ -1,6 +1,7 @@
 """Which steps of which variables go into each output file."""
 
 import os
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from resmooth.archive.archive import Archive
 from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.finding.members import member_in_path
+from resmooth.archive.tiles.placing import Tile
 from resmooth.errors import InputError
 from resmooth.output.destination import Form
 
@@ -20,6 +22,12 @@ class Target:
     """Its path below an output folder; empty where it is the whole output."""
     fields: tuple[int, ...]
     steps: NDArray[np.intp]
+    tiles: tuple[tuple[str, Tile], ...] = ()
+    """The files that it is cut into at the end, if the analysis came in tiles."""
+
+    @property
+    def files(self) -> list[str]:
+        return [name for name, _ in self.tiles] or [self.name]
 
 
 def list_targets(archive: Archive, form: Form) -> list[Target]:
@@ -35,24 +43,33 @@ def list_targets(archive: Archive, form: Form) -> list[Target]:
             own[number] = np.union1d(own[number], steps[rows]) if number in own else steps[rows]
     targets, members = [], archive.fields[0].analysis.members
     in_own_files = members is not None and members.dim is None
-    for name, (entry, by_field) in zip(
-        _file_names(list(contents), in_own_files), contents.items(), strict=True
-    ):
+    tiles = {entry: entry.mosaic.tiles if entry.mosaic else () for entry in contents}
+    files = [one for entry in contents for one in [t.entry for t in tiles[entry]] or [entry]]
+    names = iter(_file_names(files, in_own_files))
+    for entry, by_field in contents.items():
+        pieces = tuple((next(names), tile) for tile in tiles[entry])
+        name = pieces[0][0] if pieces else next(names)
         first, *others = by_field.values()
         if not all(np.array_equal(first, other) for other in others):
             raise InputError(
                 entry.label, "its variables have different times", "Smooth them in separate runs"
             )
-        targets.append(Target(name, tuple(by_field), first))
+        targets.append(Target(name, tuple(by_field), first, pieces))
     return targets
+
+
+def _as_netcdf(entry: Entry) -> str:
+    if entry.is_zarr:
+        return os.path.splitext(entry.path)[0] + ".nc"
+    path = entry.path.removesuffix(".gz")
+    if entry.header.format.startswith("NetCDF"):
+        return path
+    return re.sub(r"(?i)(\.nc|\.zarr)?\.(zip|json|gri?b[12]?)$", "", path) + ".nc"
 
 
 def _file_names(entries: list[Entry], of_members: bool) -> list[str]:
     """Like the analysis files; where names repeat, their folders come too."""
-    paths = [
-        os.path.splitext(entry.path)[0] + ".nc" if entry.is_zarr else entry.path.removesuffix(".gz")
-        for entry in entries
-    ]
+    paths = list(map(_as_netcdf, entries))
     if of_members:  # The file holds their mean, and must not pass for the first of them.
         paths = [
             f"{path[: match.start()]}mean{path[match.end() :]}"

@@ -5,38 +5,54 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import IO
 
 import h5py
 
 from resmooth import storage
-from resmooth.archive.formats.opening import open_container, reading
+from resmooth.archive.formats.opening import format_of, open_container, reading, store_format
 from resmooth.errors import InputError
 from resmooth_service.confinement import Confinement
-
-_HDF5, _GZIP = b"\x89HDF", b"\x1f\x8b"
 
 
 def admit(confinement: Confinement, path: str) -> None:
     label = confinement.label(path)
     if storage.is_url(path):
         confinement.require_allowed(path)
-        with reading(label):
-            is_file = not storage.is_folder(path)
     else:
         for part in confinement.links_in(path) if os.path.isdir(path) else [path]:
             confinement.require_inside(part)
-        is_file = os.path.isfile(path)
-    if is_file:
-        _require_self_contained(path, label)
+    with reading(label):
+        is_folder = storage.is_folder(path)
+        is_file = not is_folder and (storage.is_url(path) or os.path.isfile(path))
+        kind = format_of(path) if is_file else store_format(path) if is_folder else None
+        if kind in ("kerchunk", "icechunk"):
+            with closing(open_container(path, label, zarr=is_folder)) as container:
+                for other in container.refers_to():
+                    _require_reachable(confinement, other, label)
+    if kind in ("hdf5", "gzip"):
+        _require_self_contained(path, label, is_gzip=kind == "gzip")
 
 
-def _require_self_contained(path: str, label: str) -> None:
+def _require_reachable(confinement: Confinement, path: str, label: str) -> None:
+    """The refusal does not say where the reference leads."""
+    with suppress(InputError):
+        if storage.is_url(path):
+            return confinement.require_allowed(path)
+        return confinement.require_inside(path)
+    raise InputError(
+        label,
+        "a reference in it leads out of the data folder, and of the URLs that are allowed",
+        "Refer to files inside it, or ask the operator to put these there",
+    )
+
+
+def _require_self_contained(path: str, label: str, is_gzip: bool) -> None:
     """HDF5 looks for other files in several places, so no reference to one is followed at all."""
     try:
         with ExitStack() as stack:
-            source = _as_hdf5(path, stack)
+            source = _as_hdf5(path, is_gzip, stack)
             if source is None:
                 return
             found = next(_references(stack.enter_context(h5py.File(source, "r"))), None)
@@ -53,19 +69,17 @@ def _require_self_contained(path: str, label: str) -> None:
         )
 
 
-def _as_hdf5(path: str, stack: ExitStack) -> str | IO[bytes] | None:
-    remote, file = storage.is_url(path), None
-    if remote:
-        file = stack.enter_context(storage.filesystem(path).open(path, block_size=1 << 18))
-    elif storage.read(path, 0, 2) == _GZIP:
-        file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        with gzip.open(path) as packed:
-            shutil.copyfileobj(packed, file)
-    if file is None:
-        return path if _HDF5 in (storage.read(path, 0, 4), storage.read(path, 512, 4)) else None
-    file.seek(0)
-    head = file.read(516)
-    return file if _HDF5 in (head[:4], head[512:]) else None
+def _as_hdf5(path: str, is_gzip: bool, stack: ExitStack) -> str | IO[bytes] | None:
+    if storage.is_url(path):
+        remote: IO[bytes] = storage.filesystem(path).open(path, block_size=1 << 18)
+        return stack.enter_context(remote)
+    if not is_gzip:
+        return path
+    file = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
+    with gzip.open(path) as packed:
+        shutil.copyfileobj(packed, file)
+    file.flush()
+    return file.name if format_of(file.name) == "hdf5" else None
 
 
 def _references(file: h5py.File) -> Iterator[str]:

@@ -10,7 +10,7 @@ Variables = Mapping[str, Variable]
 _TIME_NAME = re.compile(r"(\w+_)?time(s|_\w+)?|xtime|rdastp|z_inc_date[bf]|date", re.I)
 _TIME_DIM = re.compile(r"t|(\w+_)?time(_counter|\d)?|cycle|record|date", re.I)
 _STEP_DIM = re.compile(
-    r"step|lead\w*|forecast_(period|hour)|time_?offset|prediction_timedelta", re.I
+    r"step\d*|lead\w*|forecast_(period|hour)|time_?offset|prediction_timedelta", re.I
 )
 _DIM_NAMES = {
     "x": r"x|i|ni|nx|x[hq]|n?lon[hq]?|longitude|x[tu]?_\w+|xaxis_\d|grid_xt?|west_east\w*|xi_\w+",

@@ -5,22 +5,34 @@ import os
 import pickle
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from resmooth import limits, storage
 from resmooth.archive.conventions import coordinates
+from resmooth.archive.finding.groups import Places, flat_header
 from resmooth.archive.formats.container import Container, Header, Variable
-from resmooth.archive.formats.opening import is_zarr, open_container, reading
-from resmooth.errors import InputError
+from resmooth.archive.formats.opening import format_of, is_store, open_container, reading
+from resmooth.errors import InputError, Unavailable
 from resmooth.progress import Progress
+
+if TYPE_CHECKING:
+    from resmooth.archive.tiles.joined import Mosaic
 
 _LABEL_BYTES = 16384
 
 Admit = Callable[[str], None]
 """Shown the absolute path of each input before it is first opened; it raises to refuse one."""
+
+
+class Referred(NamedTuple):
+    """A file that holds values for a set of references."""
+
+    path: str
+    label: str
+    stamp: storage.Stamp
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -30,6 +42,7 @@ class Entry:
     path: str
     label: str
     is_zarr: bool
+    """Whether it is a folder."""
     stamp: storage.Stamp
     header: Header
     small: dict[str, np.ndarray]
@@ -37,6 +50,12 @@ class Entry:
     fingerprints: tuple[tuple[str, int], ...]
     held: Container | None = None
     """Where it is no file, but an object that the caller holds."""
+    memo: Any = None
+    within: frozenset[str] = frozenset([""])
+    """The groups that were asked for, and in a zip the store."""
+    referred: tuple[Referred, ...] = ()
+    mosaic: "Mosaic | None" = None
+    """Where it is the tiles of one domain. Its path is then that of the first."""
 
     @property
     def variables(self) -> dict[str, Variable]:
@@ -45,6 +64,8 @@ class Entry:
     def open(self) -> Container:
         if self.held:
             return self.held
+        if self.mosaic:
+            return self.mosaic.open(self)
         with reading(self.label):
             if not self.is_zarr and storage.stamp(self.path) != self.stamp:
                 raise InputError(
@@ -52,7 +73,9 @@ class Entry:
                     "the file changed while resmooth was running",
                     "Run again once nothing is writing to the archive",
                 )
-            return storage.patiently(open_container, self.path, self.label, zarr=self.is_zarr)
+            return storage.patiently(
+                open_container, self.path, self.label, zarr=self.is_zarr, memo=self.memo
+            )
 
     @contextmanager
     def opened(self) -> Iterator[Container]:
@@ -65,32 +88,51 @@ class Catalogue:
         self, time_names: Collection[str], progress: Progress, admit: Admit | None
     ) -> None:
         self.time_names, self.progress, self.admit = set(time_names), progress, admit
-        self.entries: dict[str, Entry] = {}
+        self.entries: dict[Any, Entry] = {}
         self._shared: dict[Any, Any] = {}
         self._wanted: dict[int, tuple[list[Variable], list[Variable]]] = {}
 
-    def scan(self, paths: list[str], role: str) -> list[Entry]:
+    def scan(self, paths: list[str], role: str, places: Places = ()) -> list[Entry]:
         entries: list[Entry] = []
         for path in paths:
             self.progress(f"Reading headers: {role}", len(entries), len(paths))
-            location = storage.absolute(path)
-            if location not in self.entries:
+            link, file = storage.unchained(path)
+            location, inner = storage.absolute(file), link.partition("://")[2].strip(":/")
+            if (key := (location, inner, places)) not in self.entries:
                 if self.admit:
                     self.admit(location)
-                label = storage.without_secrets(path)
-                self.entries[location] = storage.patiently(self._scan, location, label)
-            entries.append(self.entries[location])
+                label = storage.without_secrets(file)
+                self.entries[key] = storage.patiently(self._scan, location, label, inner, places)
+            entries.append(self.entries[key])
         self.progress(f"Reading headers: {role}", len(paths), len(paths))
         return entries
 
-    def _scan(self, path: str, label: str) -> Entry:
+    def _scan(self, path: str, label: str, inner: str, places: Places) -> Entry:
         with reading(label):
             if not storage.is_url(path) and not (os.path.isfile(path) or os.path.isdir(path)):
                 raise InputError(label, "this is a broken link or no ordinary file", "Check it")
-            zarr = storage.is_folder(path) and is_zarr(path)
+            zarr = storage.is_folder(path) and is_store(path)
             stamp = store_stamp(path) if zarr else storage.stamp(path)
-            with closing(open_container(path, label, zarr=zarr)) as container:
-                return Entry(path, label, zarr, stamp, *self._contents(container))
+            if inner and (zarr or format_of(path) != "zip"):
+                raise InputError(label, "this is no zip archive", "Give its path alone")
+            memo = f"{inner}/" if inner else None
+            with closing(open_container(path, label, zarr=zarr, memo=memo)) as container:
+                referred = tuple(self._referred(one, label) for one in container.refers_to())
+                contents = self._contents(container, places)
+                within = frozenset(f"{inner}/{one}".rpartition("/")[0] for one in places or [""])
+                shared = self._share(within, within)
+                return Entry(
+                    path, label, zarr, stamp, *contents, None, container.memo, shared, referred
+                )
+
+    def _referred(self, path: str, label: str) -> Referred:
+        if (key := (Referred, path)) not in self._shared:
+            shown = storage.without_secrets(path)
+            if not (storage.exists(path) if storage.is_url(path) else os.path.isfile(path)):
+                raise Unavailable(label, f"it refers to {shown}, which is not there", "Restore it")
+            self._shared[key] = Referred(path, shown, storage.stamp(path))
+        referred: Referred = self._shared[key]
+        return referred
 
     def hold(self, container: Container) -> Entry:
         if (label := container.label) not in self.entries:
@@ -100,8 +142,10 @@ class Catalogue:
             )
         return self.entries[label]
 
-    def _contents(self, container: Container) -> tuple[Header, dict[str, np.ndarray], Any]:
-        header = self._share_header(container.header())
+    def _contents(
+        self, container: Container, places: Places = ()
+    ) -> tuple[Header, dict[str, np.ndarray], Any]:
+        header = self.share_header(flat_header(container, places) if places else container.header())
         small, gridded = self._worth_reading(header.variables, container.label)
         prints = tuple((one.name, container.fingerprint(one)) for one in gridded)
         return header, {one.name: container.read(one) for one in small}, self._share(prints, prints)
@@ -109,7 +153,7 @@ class Catalogue:
     def _share(self, key: Any, value: Any) -> Any:
         return self._shared.setdefault(key, value)
 
-    def _share_header(self, header: Header) -> Header:
+    def share_header(self, header: Header) -> Header:
         variables = {
             name: self._share(_digest([getattr(one, part.name) for part in fields(one)]), one)
             for name, one in header.variables.items()
@@ -119,8 +163,9 @@ class Catalogue:
             key: self._share(value, value) if isinstance(value, str) else value
             for key, value in header.attrs.items()
         }
-        shared = Header(header.format, variables, header.unlimited, attrs)
-        return self._share((id(variables), header.unlimited, _digest(attrs)), shared)
+        shared = replace(header, variables=variables, attrs=attrs)
+        key = (id(variables), header.format, header.unlimited, header.groups, _digest(attrs))
+        return self._share(key, shared)
 
     def _worth_reading(
         self, variables: dict[str, Variable], label: str

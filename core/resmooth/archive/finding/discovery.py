@@ -10,31 +10,33 @@ from collections.abc import Iterable, Iterator
 from itertools import filterfalse, islice
 
 from resmooth import limits, storage
-from resmooth.archive.formats.opening import is_zarr, reading
+from resmooth.archive.formats.opening import is_store, reading
 from resmooth.errors import InputError
 from resmooth.options.source import Source
 
 NETCDF_NAME = re.compile(r"^[^.].*\.(nc|nc3|nc4|cdf|netcdf)(\.gz)?$|^wrf(out|input|var)_", re.I)
+_USUAL_NAME = re.compile(rf"{NETCDF_NAME.pattern}|.*(?-i:\.zarr)$", re.I)
+_OTHER_NAME = re.compile(r".*\.(nc\.\d+|h5|hdf5|he5|gri?b[12]?|zarr\.zip|icechunk)$", re.I)
 _WILDCARD = re.compile(r"[*?\[]")
 
 
 def discover(source: Source) -> list[str]:
     """Paths as the user would write them, each once. Their order means nothing."""
     found: dict[str, str] = {}
-    for pattern in source.paths:
+    for link, pattern in map(storage.unchained, source.paths):
         with reading(pattern, "the source"):
             paths = list(islice(_expand(pattern), limits.FILES + 1))
         if not paths:
             cause = "it matches no file" if _WILDCARD.search(pattern) else "there is no such file"
             if storage.is_folder(storage.absolute(pattern)):
-                cause = "the folder holds no NetCDF file and is no Zarr store"
+                cause = "the folder holds no NetCDF, HDF5 or GRIB file and is no Zarr store"
             raise InputError(
                 storage.without_secrets(pattern),
                 cause,
                 "Check the path; a relative one starts at the job file, or else the working folder",
             )
         for path in paths:
-            found.setdefault(storage.absolute(path), path)
+            found.setdefault(link + storage.absolute(path), link + path)
         if len(found) > limits.FILES:
             raise InputError(
                 source.label,
@@ -46,7 +48,7 @@ def discover(source: Source) -> list[str]:
 
 def would_match(source: Source, path: str) -> bool:
     """Whether a local file, once it exists, would be read as a part of the source."""
-    for pattern in source.paths:
+    for _, pattern in map(storage.unchained, source.paths):
         if storage.is_url(pattern):
             continue
         folder, name = os.path.split(storage.absolute(pattern))
@@ -62,14 +64,21 @@ def _expand(pattern: str) -> Iterator[str]:
         matches: Iterable[str] = _remote_matches(pattern.rstrip("/"))
     else:
         matches = _local_matches(storage.local(pattern))
-    seen: set[object] = set()
+    seen: dict[re.Pattern[str], set[object]] = {_USUAL_NAME: set(), _OTHER_NAME: set()}
     for match in matches:
         if NETCDF_NAME.match(os.path.basename(match)) or not storage.is_folder(match):
             yield match
-        elif is_zarr(match):
+        elif is_store(match):
             yield match.rstrip("/")
         else:
-            yield from _in_folder(match.rstrip("/") or "/", seen)
+            # What NetCDF files were made from often lies beside them, and must not be added.
+            folder = match.rstrip("/") or "/"
+            for names, visited in seen.items():
+                was_visited = _identity(folder) in visited
+                found = list(islice(_in_folder(folder, names, visited), limits.FILES + 1))
+                yield from found
+                if found or was_visited:
+                    break
 
 
 def _remote_matches(url: str) -> list[str]:
@@ -152,14 +161,12 @@ def _leads_back(link: str, folder: str) -> bool:
     return f"{os.path.realpath(folder)}/".startswith(os.path.realpath(link).rstrip("/") + "/")
 
 
-def _in_folder(folder: str, seen: set[object]) -> Iterator[str]:
-    """The NetCDF files and Zarr stores in a folder or, if it has none, in those below it."""
+def _in_folder(folder: str, wanted: re.Pattern[str], seen: set[object]) -> Iterator[str]:
+    """The files and stores in a folder or, if it has none, in those below it."""
     names = storage.names_in(folder) if _is_new(folder, seen) else []
     paths = {name: f"{folder}/{name}" for name in names if not name.startswith(".")}
-    own = [
-        path for name, path in paths.items() if NETCDF_NAME.match(name) or name.endswith(".zarr")
-    ]
+    own = [path for name, path in paths.items() if wanted.match(name)]
     yield from own
     for path in () if own else sorted(paths.values(), key=os.path.islink):
         if storage.is_folder(path) and not (os.path.islink(path) and _leads_back(path, folder)):
-            yield from _in_folder(path, seen)
+            yield from _in_folder(path, wanted, seen)

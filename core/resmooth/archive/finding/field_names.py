@@ -65,7 +65,7 @@ def choose_fields(
     if not names:
         raise InputError(
             partner.source.label,
-            f"none of its variables ({listing(data_variables(partner))}) pairs with one of the "
+            f"none of its variables ({_contents(partner)}) pairs with one of the "
             f"analysis ({listing(reasons)})" + (", which is the same data" if shared else ""),
             _BY_NAME,
         )
@@ -79,8 +79,7 @@ def choose_fields(
             cause = (
                 f"'{name}' is the analysis itself"
                 if other
-                else f"nothing in it pairs with '{name}' (it has "
-                f"{listing(data_variables(partner))})"
+                else f"nothing in it pairs with '{name}' (it has {_contents(partner)})"
             )
             raise InputError(partner.source.label, cause, _BY_NAME)
         if role == "increments" and other in convention.not_increments:
@@ -123,11 +122,17 @@ def require_names(files: Files) -> None:
             close = nearest(name, data_variables(files))
             raise InputError(
                 files.source.label,
-                f"there is no variable '{name}' (it has {listing(data_variables(files), 30)})",
+                f"there is no variable '{name}' (it has {_contents(files, 30)})",
                 f"Write '{close}' if you meant that" if close else "Name one of those",
             )
         if files.variables[name].dtype.kind not in "fiub":
             raise InputError(files.source.label, f"'{name}' is not numeric", "Name a field")
+
+
+def _contents(files: Files, most: int = 12) -> str:
+    inner = files.entries[0].header.groups
+    hint = f"; name those of the groups {listing(inner)} as in '#group/name'" if inner else ""
+    return listing(data_variables(files), most) + hint
 
 
 def data_variables(files: Files) -> list[str]:

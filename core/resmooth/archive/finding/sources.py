@@ -8,10 +8,12 @@ import numpy as np
 
 from resmooth import storage
 from resmooth.archive.conventions import coordinates, systems
+from resmooth.archive.finding import groups
 from resmooth.archive.finding.catalogue import Admit, Catalogue, Entry
 from resmooth.archive.finding.discovery import discover
 from resmooth.archive.formats.container import Container, Variable
 from resmooth.archive.grids.grid import read_values
+from resmooth.archive.tiles import sets as tile_sets
 from resmooth.errors import InputError, counted, listing
 from resmooth.job.model import Job
 from resmooth.options.convention import Convention
@@ -47,8 +49,12 @@ class Files:
         ours, theirs = self.source, other.source
         if (ours.record, ours.select) != (theirs.record, theirs.select):
             return False
-        paths = {storage.canonical(entry.path) for entry in self.entries}
-        return any(storage.canonical(entry.path) in paths for entry in other.entries)
+        places = {(storage.canonical(e.path), group) for e in self.entries for group in e.within}
+        return any(
+            (storage.canonical(e.path), group) in places
+            for e in other.entries
+            for group in e.within
+        )
 
     def selections(self, name: str) -> list[dict[str, int]]:
         """For each file that holds the variable, the position of every selected entry."""
@@ -118,6 +124,7 @@ class Sources:
     ) -> None:
         given, self.held = job.sources(), held
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         decay = getattr(job, job.decay_key) if job.decay_key else None
         settings = decay.values() if isinstance(decay, dict) else [decay]
         every = [
@@ -137,22 +144,33 @@ class Sources:
         paths = {role: self.find(source) for role, source in given.items()}
         if job.convention is None or job.convention == "auto":
             main = [role for role in ("increments", "forecast", "analysis") if role in paths]
-            samples = [path for role in main for path in (paths[role][0], paths[role][-1])]
-            self.convention = systems.recognise(self._scan(samples, "samples"))
+            ends = {role: [paths[role][0], paths[role][-1]] for role in main}
+            samples = [one for r in main for one in self._scan(ends[r], "samples", given[r])]
+            self.convention = systems.recognise(samples)
         elif isinstance(job.convention, str):
             self.convention = systems.named(job.convention)
         else:
             self.convention = job.convention
-        self.by_role = {role: self.load(role, given[role], paths[role]) for role in given}
+        self.by_role: dict[str, Files] = {}
+        for role in sorted(given, key="analysis".__ne__):  # The others' tiles are held to its own.
+            self.by_role[role] = self.load(role, given[role], paths[role])
         self._split_shared_files(is_built_in=not isinstance(job.convention, Convention))
 
     def find(self, source: Source) -> list[str]:
         return list(source.paths) if source.path in self.held else discover(source)
 
-    def _scan(self, paths: list[str], role: str) -> list[Entry]:
+    def _scan(self, paths: list[str], role: str, source: Source) -> list[Entry]:
         if paths[0] in self.held:
             return [self.catalogue.hold(self.held[path]) for path in paths]
-        return self.catalogue.scan(paths, role)
+        return self.catalogue.scan(paths, role, groups.places_in(source))
+
+    def _joined(self, role: str, source: Source, entries: list[Entry]) -> list[Entry]:
+        analysis = self.by_role["analysis"].entries if "analysis" in self.by_role else None
+        joined = tile_sets.join(entries, source, self.catalogue)
+        self.warnings += tile_sets.check(joined, analysis, may_lack=role in ("analysis", "mask"))
+        if mosaic := next((entry.mosaic for entry in joined if entry.mosaic), None):
+            self.notes.append(f"{role}: {counted(len(mosaic.tiles), 'tile')} read as one domain")
+        return joined
 
     def load(self, role: str, source: Source, paths: list[str]) -> Files:
         skip = self.convention.skip_files
@@ -160,7 +178,9 @@ class Sources:
         if 0 < len(kept) < len(paths):
             skipped = counted(len(paths) - len(kept), "file")
             self.notes.append(f"{role}: skipped {skipped} matching {listing(skip)}")
-        files = Files(source, self._scan(kept or paths, role))
+        entries = self._joined(role, source, self._scan(kept or paths, role, source))
+        source = source if source.path in self.held else groups.flattened(source)
+        files = Files(source, entries)
         if unknown := [dim for dim in source.select if dim not in files.dims]:
             raise InputError(
                 files.entries[0].label,
@@ -218,13 +238,18 @@ class Sources:
         if spread.file:
             paths = [
                 os.path.join(os.path.dirname(entry.label), sibling)
-                for entry in files.holding(name)
+                for whole in files.holding(name)
+                for entry in (
+                    [tile.entry for tile in whole.mosaic.tiles] if whole.mosaic else [whole]
+                )
                 if (sibling := _swap(os.path.basename(entry.label), *spread.file))
             ]
             paths = [path for path in paths if storage.exists(storage.absolute(path))]
             if paths:
                 source = source.model_copy(update={"path": tuple(paths)})
-                siblings = Files(source, self.catalogue.scan(paths, f"{role} spread"))
+                place, kind = files.variables[name].place, f"{role} spread"
+                entries = self.catalogue.scan(paths, kind, (place,) if place else ())
+                siblings = Files(source, self._joined(kind, source, entries))
                 return (siblings, name) if name in siblings.variables else None
         return None
 

@@ -123,7 +123,7 @@ class ClassicFile(Container):
         unlimited = frozenset(name for name, length in dims if length == 0)
         return Header("NetCDF classic", variables, unlimited, attrs)
 
-    def header(self) -> Header:
+    def header(self, group: str = "") -> Header:
         return self._header
 
     def _read(self, variable: Variable) -> np.ndarray:

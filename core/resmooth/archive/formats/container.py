@@ -30,6 +30,12 @@ class Variable:
     compressed: bool = False
     absent_value: Any = None
     """What a chunk that was never written holds; None if it means missing."""
+    place: str = ""
+    """Its path in the file, if it is in a group."""
+
+    @property
+    def key(self) -> str:
+        return self.place or self.name
 
     def text(self, attribute: str) -> str:
         value = self.attrs.get(attribute, "")
@@ -46,6 +52,7 @@ class Header:
     variables: dict[str, Variable]
     unlimited: frozenset[str]
     attrs: dict[str, Any]
+    groups: tuple[str, ...] = ()
 
 
 ChunkLoader = Callable[[Shape], np.ndarray | None]
@@ -55,11 +62,15 @@ ChunkLoader = Callable[[Shape], np.ndarray | None]
 class Container(ABC):
     """An open file or store. Loaders may be called from several threads at once."""
 
+    memo: Any = None
+    """What a later opening of the same file is given, to see it alike and spare it the work."""
+
     def __init__(self, path: str, label: str) -> None:
         self.path, self.label = path, label
 
     @abstractmethod
-    def header(self) -> Header: ...
+    def header(self, group: str = "") -> Header:
+        """Of the root, or of a group that its parent lists."""
 
     @abstractmethod
     def _read(self, variable: Variable) -> np.ndarray: ...
@@ -69,6 +80,10 @@ class Container(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def refers_to(self) -> list[str]:
+        """The other files that hold its values. None of them is opened to tell."""
+        return []
 
     def read(self, variable: Variable) -> np.ndarray:
         """All raw values of a coordinate or another small variable."""

@@ -9,6 +9,7 @@ import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -62,7 +63,7 @@ class Netcdf4File(Container):
         if self._netcdf is None and storage.is_url(self.path):
             from h5netcdf import legacyapi
 
-            self._netcdf = legacyapi.Dataset(self._stream(), "r")
+            self._netcdf = legacyapi.Dataset(self._stream(), "r", phony_dims="access")
         elif self._netcdf is None:
             import netCDF4
 
@@ -92,25 +93,35 @@ class Netcdf4File(Container):
                     self.path.encode(errors="surrogateescape"), h5py.h5f.ACC_RDONLY
                 )
             # NetCDF renames a variable that shares a dimension's name without being its coordinate.
-            hidden = f"_nc4_non_coord_{name}".encode()
+            group, slash, own = name.rpartition("/")
+            hidden = f"{group}{slash}_nc4_non_coord_{own}".encode()
             return h5py.h5d.open(
                 self._hdf5, hidden if self._hdf5.links.exists(hidden) else name.encode()
             )
 
-    def header(self) -> Header:
+    def header(self, group: str = "") -> Header:
         with NETCDF_LOCK:
-            file = self._library(for_header=True)
-            sizes = {name: len(dim) for name, dim in file.dimensions.items()}
+            file, sizes = self._library(for_header=True), dict[str, int]()
+            for name in ("", *filter(None, group.split("/"))):
+                file = file.groups[name] if name else file
+                sizes |= {name: len(dim) for name, dim in file.dimensions.items()}
+            variables = {name: _variable(name, one, sizes) for name, one in file.variables.items()}
             return Header(
                 "NetCDF-4",
-                {name: _variable(name, stored, sizes) for name, stored in file.variables.items()},
+                {
+                    n: replace(one, place=f"{group}/{n}") if group else one
+                    for n, one in variables.items()
+                },
                 frozenset(name for name, dim in file.dimensions.items() if dim.isunlimited()),
                 _attributes(file),
+                tuple(file.groups),
             )
 
     def _through_library(self, variable: Variable, box: Any) -> np.ndarray:
         with NETCDF_LOCK, _signals_deferred():
-            return np.asarray(self._library().variables[variable.name][box])
+            file = self._library()
+            stored = file[variable.place] if variable.place else file.variables[variable.name]
+            return np.asarray(stored[box])
 
     def _padded(self, variable: Variable, dataset: Any, box: tuple[slice, ...]) -> np.ndarray:
         """A variable may stop short of an unlimited dimension, and netCDF-C then scrambles it."""
@@ -146,12 +157,15 @@ class Netcdf4File(Container):
         if variable.chunks and variable.dtype.kind in "fiu":
             with NETCDF_LOCK:
                 dims = self._library().dimensions
-                may_be_short = any(dims[dim].isunlimited() for dim in variable.dims[1:])
+                may_be_short = any(
+                    variable.place or dim not in dims or dims[dim].isunlimited()
+                    for dim in variable.dims[1:]
+                )
             if not may_be_short:
                 with suppress(RuntimeError, OSError):  # h5py may have the filter, or can name it.
                     return self._whole(variable)
             box = tuple(slice(0, size) for size in variable.shape)
-            return self._padded(variable, self._dataset(variable.name), box)
+            return self._padded(variable, self._dataset(variable.key), box)
         return self._whole(variable)
 
     def _whole(self, variable: Variable) -> np.ndarray:
@@ -167,14 +181,14 @@ class Netcdf4File(Container):
     def fingerprint(self, variable: Variable) -> int:
         if not variable.compressed or variable.nbytes < 65536:
             return super().fingerprint(variable)
-        dataset, total = self._dataset(variable.name), 0
+        dataset, total = self._dataset(variable.key), 0
         for number in range(dataset.get_num_chunks()):
             corner = dataset.get_chunk_info(number).chunk_offset
             total = zlib.crc32(dataset.read_direct_chunk(corner)[1], total)
         return total
 
     def loader(self, variable: Variable) -> ChunkLoader:
-        dataset = self._dataset(variable.name)
+        dataset = self._dataset(variable.key)
         layout = dataset.get_create_plist()
         filters = list(_filters(dataset))
         if dataset.shape == variable.shape:

@@ -2,26 +2,48 @@
 
 import errno
 import gzip
+import importlib
 import os
+import re
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from resmooth import storage
 from resmooth.archive.formats.container import Container
 from resmooth.errors import InputError, Unavailable
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
-_OTHER_FORMATS = {
-    b"PK": ("this is a zip archive", "Unzip it and give the files inside"),
-    b"GRIB": ("this is GRIB", "Convert it to NetCDF, with grib_to_netcdf or cfgrib"),
+_MAGIC = {
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "classic",
+    (b"\x89HDF",): "hdf5",
+    (b"GRIB",): "grib",
+    (b"PK\x03", b"PK\x05"): "zip",
 }
 
 
 def is_zarr(path: str) -> bool:
     return any(storage.exists(f"{path}/{marker}") for marker in ZARR_MARKERS)
+
+
+def store_format(folder: str) -> str | None:
+    if is_zarr(folder):
+        return "zarr"
+    marks = ("refs/branch.main/ref.json", "repo")  # Of Icechunk's first and second formats.
+    if storage.exists(f"{folder}/snapshots") and any(
+        storage.exists(f"{folder}/{m}") for m in marks
+    ):
+        return "icechunk"
+    metadata = f"{folder}/.zmetadata"
+    is_file = storage.is_url(folder) or os.path.isfile(metadata)
+    return "kerchunk" if is_file and b'"record_size"' in (storage.read(metadata) or b"") else None
+
+
+def is_store(path: str) -> bool:
+    return store_format(path) is not None
 
 
 @contextmanager
@@ -48,33 +70,66 @@ def reading(label: str, subject: str | Callable[[], str] = "the file") -> Iterat
         ) from error
 
 
-def open_container(path: str, label: str, *, zarr: bool) -> Container:
-    if zarr:
-        from resmooth.archive.formats.zarr_store import ZarrStore
+def optional_library(module: str, extra: str, label: str, what: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Unavailable(
+            label,
+            f"this is {what}, and {module} is not installed",
+            f"Install it with pip install 'resmooth[{extra}]'",
+        ) from None
 
-        return ZarrStore(path, label)
-    magic = storage.read(path, 0, 8)
-    if magic is None:
+
+def format_of(path: str) -> str | None:
+    """Of a file. The service asks this too, so that it checks what will be opened."""
+    if (start := storage.read(path, 0, 256)) is None:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
-    if magic[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+    if known := next((name for magic, name in _MAGIC.items() if start.startswith(magic)), None):
+        return known
+    if start.startswith(b"\x1f\x8b") and path.endswith(".gz") and not storage.is_url(path):
+        return "gzip"
+    if _has_user_block(path):
+        return "hdf5"
+    if re.match(rb'\s*{\s*"', start):
+        return "kerchunk"
+    return "grib" if re.search(rb"(?s)GRIB...[\1\2]", start) else None  # After a heading.
+
+
+def open_container(path: str, label: str, *, zarr: bool, memo: Any = None) -> Container:
+    """`zarr` says that it is a folder. `memo` is that of an earlier opening."""
+    kind = (store_format(path) or "zarr") if zarr else format_of(path)
+    if kind == "classic":
         from resmooth.archive.formats.classic import ClassicFile
 
         return ClassicFile(path, label)
-    is_gzip = magic.startswith(b"\x1f\x8b") and path.endswith(".gz") and not storage.is_url(path)
-    if magic.startswith(b"\x89HDF") or (not is_gzip and _has_user_block(path)):
+    if kind == "hdf5":
         from resmooth.archive.formats.netcdf4 import Netcdf4File
 
         return Netcdf4File(path, label)
-    if is_gzip:
-        return _gunzipped(path, label)
-    cause, remedy = next(
-        (advice for start, advice in _OTHER_FORMATS.items() if magic.startswith(start)),
-        (
-            "this is neither NetCDF nor Zarr" if magic else "the file is empty",
+    if kind == "grib":
+        from resmooth.archive.formats.grib import GribFile
+
+        return GribFile(path, label, memo)
+    if kind == "gzip":
+        return _gunzipped(path, label, memo)
+    if kind is None:
+        raise InputError(
+            label,
+            "this is neither NetCDF nor Zarr, nor GRIB"
+            if storage.stamp(path).size
+            else "the file is empty",
             "Restore it, or narrow the glob so that it is left out",
-        ),
-    )
-    raise InputError(label, cause, remedy)
+        )
+    from resmooth.archive.formats import icechunk_repository, kerchunk, zarr_keys, zarr_store
+
+    keys: dict[str, Callable[..., zarr_keys.Keys]] = {
+        "zarr": lambda *_: zarr_keys.FolderKeys(path),
+        "zip": zarr_keys.ZipKeys,
+        "kerchunk": kerchunk.References,
+        "icechunk": icechunk_repository.Repository,
+    }
+    return zarr_store.ZarrStore(path, label, keys[kind](path, label, memo))
 
 
 def _has_user_block(path: str) -> bool:
@@ -83,13 +138,15 @@ def _has_user_block(path: str) -> bool:
     return any(storage.read(path, start, 4) == b"\x89HDF" for start in starts)
 
 
-def _gunzipped(path: str, label: str) -> Container:
+def _gunzipped(path: str, label: str, memo: Any) -> Container:
     """Unpacked to disk, not to memory, so that the memory budget holds."""
     descriptor, copy = tempfile.mkstemp(".nc", "resmooth-")
     try:
         with open(descriptor, "wb") as plain, gzip.open(path) as packed:
             shutil.copyfileobj(packed, plain)
-        container = open_container(copy, label, zarr=False)
+        if format_of(copy) in ("zip", "kerchunk"):
+            raise InputError(label, "only NetCDF and GRIB are read gzipped", "Unpack it")
+        container = open_container(copy, label, zarr=False, memo=memo)
     except BaseException:
         os.unlink(copy)
         raise

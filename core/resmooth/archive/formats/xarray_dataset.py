@@ -48,7 +48,7 @@ class XarrayDataset(Container):
         attrs = {str(key): one for key, one in dataset.attrs.items() if isinstance(one, _PLAIN)}
         self._header = Header("xarray", variables, frozenset(), attrs)
 
-    def header(self) -> Header:
+    def header(self, group: str = "") -> Header:
         return self._header
 
     def _read(self, variable: Variable) -> np.ndarray:

@@ -7,13 +7,13 @@ import math
 import struct
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numcodecs
 import numpy as np
 import zarr
 
-from resmooth import storage
 from resmooth.archive.formats.container import (
     ChunkLoader,
     Container,
@@ -22,6 +22,7 @@ from resmooth.archive.formats.container import (
     Variable,
     region,
 )
+from resmooth.archive.formats.zarr_keys import FolderKeys, Keys
 from resmooth.errors import InputError
 
 _NO_CHUNK = 2**64 - 1
@@ -29,40 +30,66 @@ _V3_COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": num
 
 
 class ZarrStore(Container):
-    def __init__(self, path: str, label: str) -> None:
+    def __init__(self, path: str, label: str, keys: Keys) -> None:
         super().__init__(path, label)
+        self.keys, self.memo = keys, keys.memo
+
+    def refers_to(self) -> list[str]:
+        return self.keys.refers_to()
+
+    def _group(self, group: str) -> Any:
         try:
             # Consolidated metadata goes stale when a store is appended to without renewing it.
-            self.group = zarr.open_group(path, mode="r", use_consolidated=False)
+            return zarr.open_group(self.keys.store, path=group, mode="r", use_consolidated=False)
         except (
             zarr.errors.ContainsArrayError,
             zarr.errors.NodeTypeValidationError,
             zarr.errors.GroupNotFoundError,
         ):
-            store, _, name = label.rpartition("/")
+            store, _, name = self.label.rpartition("/")
+            if not isinstance(self.keys, FolderKeys):
+                cause = "it holds a bare Zarr array, with no times"
+                raise InputError(self.label, cause, "Give its whole store") from None
             raise InputError(
-                label,
+                self.label,
                 "this is a bare Zarr array, with no times",
                 f"Give its store, as in '{store}#{name}'",
             ) from None
 
-    def _refuse_pickles(self) -> None:
-        """Decoding a pickled Zarr 2 chunk would run whatever code its author chose."""
-        for name in storage.names_in(self.path):
-            metadata = json.loads(storage.read(f"{self.path}/{name}/.zarray") or "{}")
-            codecs = [metadata.get("compressor"), *(metadata.get("filters") or ())]
-            if any(codec and codec.get("id") == "pickle" for codec in codecs):
-                cause = f"the array '{name}' is pickled, which resmooth does not read"
-                raise InputError(self.label, cause, "Write the store without it")
+    @functools.cached_property
+    def _root(self) -> Any:
+        return self._group("")
 
-    def header(self) -> Header:
-        if self.group.metadata.zarr_format == 2:
-            self._refuse_pickles()
+    def _check_codecs(self, prefix: str) -> None:
+        """Decoding a pickled Zarr 2 chunk would run whatever code its author chose."""
+        for name in self.keys.names_in(prefix.rstrip("/")):
+            metadata = json.loads(self.keys.read(f"{prefix}{name}/.zarray") or "{}")
+            for codec in filter(
+                None, [metadata.get("compressor"), *(metadata.get("filters") or ())]
+            ):
+                if (kind := codec.get("id")) == "pickle":
+                    cause = f"the array '{name}' is pickled, which resmooth does not read"
+                    raise InputError(self.label, cause, "Write the store without it")
+                try:
+                    numcodecs.get_codec(codec)
+                except numcodecs.errors.UnknownCodecError:
+                    cause = f"the array '{name}' needs the codec '{kind}', which is not installed"
+                    raise InputError(self.label, cause, "Install the package that has it") from None
+
+    def header(self, group: str = "") -> Header:
+        node, prefix = self._group(group) if group else self._root, f"{group}/".lstrip("/")
+        if node.metadata.zarr_format == 2:
+            self._check_codecs(prefix)
         with warnings.catch_warnings(action="ignore"):  # about stray files and unstable types
-            arrays = dict(sorted(self.group.arrays()))
-        variables = {name: self._variable(name, array) for name, array in arrays.items()}
-        attrs = {key: value for key, value in self.group.attrs.items() if "_nczarr" not in key}
-        return Header(f"Zarr {self.group.metadata.zarr_format}", variables, frozenset(), attrs)
+            members = dict(sorted(node.members()))
+        groups = tuple(name for name, one in members.items() if isinstance(one, zarr.Group))
+        variables = {
+            name: replace(self._variable(name, one), place=prefix and prefix + name)
+            for name, one in members.items()
+            if name not in groups
+        }
+        attrs = {key: value for key, value in node.attrs.items() if "_nczarr" not in key}
+        return Header(f"Zarr {node.metadata.zarr_format}", variables, frozenset(), attrs, groups)
 
     def _variable(self, name: str, array: Any) -> Variable:
         attrs = {key: value for key, value in array.attrs.items() if "_nczarr" not in key}
@@ -100,12 +127,12 @@ class ZarrStore(Container):
         )
 
     def _read(self, variable: Variable) -> np.ndarray:
-        array: Any = self.group[variable.name]
+        array: Any = self._root[variable.key]
         values = np.asarray(array[...])
         return values.astype("M8[us]").view("i8") if values.dtype.kind == "M" else values
 
     def loader(self, variable: Variable) -> ChunkLoader:
-        array: Any = self.group[variable.name]
+        array: Any = self._root[variable.key]
         metadata = array.metadata.to_dict()
         codecs, sharding = metadata.get("codecs", ()), None
         if len(codecs) == 1 and codecs[0]["name"] == "sharding_indexed":
@@ -114,14 +141,14 @@ class ZarrStore(Container):
         decode = _v3_decoder(array, codecs) if codecs else _v2_decoder(array, metadata)
 
         def path(index: Shape) -> str:
-            return f"{self.path}/{variable.name}/{array.metadata.encode_chunk_key(index)}"
+            return f"{variable.key}/{array.metadata.encode_chunk_key(index)}"
 
         if sharding:
-            fetch = _shard_reader(array, sharding, path)
+            fetch = _shard_reader(self.keys, array, sharding, path)
         elif array.shards:
             return lambda index: np.asarray(array[region(variable, index)])
         else:
-            fetch = lambda index: storage.read(path(index))  # noqa: E731
+            fetch = lambda index: self.keys.read(path(index))  # noqa: E731
 
         def load(index: Shape) -> np.ndarray | None:
             if (raw := fetch(index)) is None:
@@ -131,7 +158,7 @@ class ZarrStore(Container):
         return load
 
     def close(self) -> None:
-        """A store holds no file open."""
+        self.keys.close()
 
 
 def _float_marker(text: str) -> float:
@@ -188,7 +215,7 @@ def _v3_decoder(array: Any, codecs: Any) -> Decoder | None:
 
 
 def _shard_reader(
-    array: Any, sharding: dict[str, Any], path: Callable[[Shape], str]
+    keys: Keys, array: Any, sharding: dict[str, Any], path: Callable[[Shape], str]
 ) -> Callable[[Shape], bytes | None]:
     counts = tuple(outer // inner for outer, inner in zip(array.shards, array.chunks, strict=True))
     checked = any(codec["name"] == "crc32c" for codec in sharding["index_codecs"])
@@ -198,7 +225,7 @@ def _shard_reader(
 
     @functools.lru_cache(maxsize=64)
     def table(shard: Shape) -> np.ndarray | None:
-        if (raw := storage.read(path(shard), 0 if at_start else -size, size)) is None:
+        if (raw := keys.read(path(shard), 0 if at_start else -size, size)) is None:
             return None
         data = numcodecs.CRC32C(location="end").decode(raw) if checked else raw
         return np.frombuffer(data, ">u8" if "big" in str(endian) else "<u8").reshape(*counts, 2)
@@ -208,6 +235,6 @@ def _shard_reader(
         entries = table(shard)
         if entries is None or entries[inner][0] == _NO_CHUNK:
             return None
-        return storage.read(path(shard), int(entries[inner][0]), int(entries[inner][1]))
+        return keys.read(path(shard), int(entries[inner][0]), int(entries[inner][1]))
 
     return fetch

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query
 from fastapi.responses import JSONResponse
 
 from resmooth import storage
-from resmooth.archive.formats.opening import is_zarr
+from resmooth.archive.formats.opening import is_store
 from resmooth.errors import InputError
 from resmooth_service.api import models
 from resmooth_service.api.context import Caller
@@ -67,7 +67,7 @@ def _describe(entry: os.DirEntry[str], folder: str) -> dict[str, Any] | None:
     except (OSError, ValueError):
         return None
     if stat.S_ISDIR(found.st_mode):
-        kind: dict[str, Any] = {"kind": "zarr" if is_zarr(entry.path) else "folder"}
+        kind: dict[str, Any] = {"kind": "zarr" if is_store(entry.path) else "folder"}
     else:
         kind = {"kind": "file", "size": found.st_size}
     path = f"{folder}/{entry.name}".lstrip("/")

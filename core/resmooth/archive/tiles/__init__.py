@@ -1,0 +1,1 @@
+"""Archives with one file for each tile of the domain."""
