@@ -12,7 +12,8 @@ down:
 compile = $(BIN)/uv pip compile --quiet --no-header --no-annotate --python-version 3.11 \
 	--python-platform linux $(ARGS)
 pin: | $(BIN)/uv
-	$(compile) pyproject.toml --extra service --extra s3 --output-file docker/requirements.txt
+	$(compile) pyproject.toml --extra service --extra s3 --extra grib --extra icechunk \
+		--extra parquet --output-file docker/requirements.txt
 	echo hatchling | $(compile) - --output-file docker/requirements-build.txt
 
 lint-deployment: $(READY)-test

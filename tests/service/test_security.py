@@ -5,15 +5,18 @@ import json
 import re
 import shutil
 import time
+from pathlib import Path
 
 import h5py
 import pytest
 
-from helpers.archives import save
+from helpers import containers
+from helpers.archives import pair, save
 from resmooth import InputError
 from resmooth_service.api.signing import Signer
 from resmooth_service.confinement import Confinement
 from resmooth_service.settings import Settings
+from resmooth_service.worker.admission import admit
 from service.rig.archives import INCREMENTS, JOB, assert_right
 from service.rig.programs import wait_until
 from service.rig.service import Deployment, problem
@@ -101,6 +104,12 @@ def test_links_cannot_be_altered_and_expire_and_nothing_secret_is_kept(service, 
         "links",
         "links/store.zarr",
         "local://{outside}/private.nc",
+        "zip://::{outside}/private.zip",
+        "zip://::../{outside.name}/private.zip",
+        "zip://a::links/folder/private.zip",
+        "zip://::file://{outside}/private.zip",
+        "zip://::zip://::{outside}/private.zip",
+        "reference://::{outside}/private.json",
         "simplecache::{remote.url}inc.nc",
         "{remote.url}../inc.nc",
         "{remote.url}%252e%252e/inc.nc",
@@ -188,6 +197,70 @@ def test_hdf5_does_not_lead_out(service, user, outside, remote, kind):
         message = user.wait(user.submit(JOB | {"increments": name}, process), "failed")["message"]
         assert "'temp'" in message and "the service does not follow" in message
         assert "private" not in message
+
+
+def test_hdf5_in_a_group_or_after_a_user_block_does_not_lead_out(service, user, outside):
+    with h5py.File(service.data / "block.h5", "w", userblock_size=2048) as file:
+        file["deep/down/temp"] = h5py.ExternalLink(str(outside / "private.nc"), "temp")
+    job = user.submit(JOB | {"increments": "block.h5#deep/down/temp"}, "inspect")
+    assert "'deep/down/temp' is an HDF5 link" in user.wait(job, "failed")["message"]
+
+
+def test_references_do_not_lead_out(service, user, outside, remote):
+    confinement = Confinement(
+        Settings.parse(data=service.data, state=service.state, allow_urls=remote.url)
+    )
+    (folder := service.data / "references").mkdir()
+    text = json.dumps(containers.references_to(service.data / "inc.nc"))
+
+    def referring(target, **templates):
+        document = json.loads(text.replace(str(service.data / "inc.nc"), target))
+        path = folder / f"{len(list(folder.iterdir()))}.json"
+        path.write_text(json.dumps(document | {"templates": templates}))
+        return path
+
+    private = str(outside / "private.nc")
+    refused = [
+        referring(private),
+        referring(f"file://{private}"),
+        referring(f"../../{outside.name}/private.nc"),
+        referring("../links/file.nc"),
+        referring("{{u}}/private.nc", u=str(outside)),
+        referring(f"{remote.url}inc.nc::file://{private}"),
+        referring(f"http://127.0.0.1:{remote.server_port}/open-to-staff/inc.nc"),
+        Path(containers.icechunk(INCREMENTS, f"{folder}/out", virtual=outside / "private.bin")),
+    ]
+    for path in refused:
+        with pytest.raises(InputError, match=f"^references/{path.name}: a reference in it leads"):
+            admit(confinement, str(path))
+    (folder / "packed.json.gz").write_bytes(gzip.compress(refused[0].read_bytes()))
+    for name, phrase in ((refused[-1].name, "leads out"), ("packed.json.gz", "Unpack it")):
+        job = user.submit(JOB | {"increments": f"references/{name}"}, "inspect")
+        message = user.wait(job, "failed")["message"]
+        assert phrase in message and "private" not in message
+
+    admit(confinement, str(referring(f"{remote.url}inc.nc")))
+    containers.icechunk(INCREMENTS, f"{folder}/in", virtual=folder / "values.bin")
+    shutil.make_archive(folder / "inc", "zip", service.data / "inc.zarr")
+    inside = (f"references/{referring('../inc.nc').name}", "references/in.icechunk")
+    for path in (*inside, "zip://::references/inc.zip"):
+        assert_right(user.download(user.submit(JOB | {"increments": path})))
+
+
+def test_a_folder_of_assimilated_tables_does_not_lead_out(service, user, outside):
+    analysis, increments = pair(40)
+    (tables := service.data / "tables/obs").mkdir(parents=True)
+    inputs = {"gain": "auto", "assimilated": "tables/obs"}
+    for role, data in (("analysis", analysis), ("increments", increments)):
+        save(data, service.data / inputs.setdefault(role, f"tables/{role}.nc"))
+    rows = (analysis + increments).to_dataframe()
+    rows[:240].to_csv(tables / "early.csv")
+    rows[240:].to_csv(tables / "late.csv")
+    assert user.summary(user.submit(inputs))["gain"] == "innovations"
+    shutil.move(tables / "late.csv", outside / "private.csv")
+    (tables / "late.csv").symlink_to(outside / "private.csv")
+    message = user.wait(user.submit(inputs), "failed")["message"]
+    assert "tables/obs/late.csv: it leads out" in message and "private" not in message
 
 
 def test_a_pickled_array_is_not_decoded(service, user):

@@ -1,5 +1,6 @@
 """S3, against moto's server on loopback."""
 
+import json
 import logging
 import uuid
 from pathlib import Path
@@ -10,7 +11,7 @@ import xarray as xr
 from botocore.exceptions import ClientError
 from s3fs.errors import translate_boto_error
 
-from helpers import oracle
+from helpers import containers, oracle
 from helpers.archives import (
     FINE,
     job,
@@ -84,6 +85,27 @@ def test_netcdf_and_zarr_in(s3, bucket):
         increments=f"{bucket}/plain.nc",
         output=f"{bucket}/out.nc",
     )
+
+
+def test_other_containers_in(s3, bucket):
+    import icechunk
+
+    analysis, increments = (data.rename(temp="t") for data in pair(4))
+    analysis.t.attrs["units"] = increments.t.attrs["units"] = "K"
+    save(increments, "inc.nc")
+    Path("data").mkdir()
+    kinds = ("NetCDF group", "zipped folder", "GRIB 2", "tiles")
+    sources = [containers.WRITERS[kind](analysis, "data/an")[5:] for kind in kinds]
+    references = containers.references_to(save(analysis, "data/values.nc"))
+    Path("data/an.json").write_text(json.dumps(references).replace("data/", f"{bucket}/"))
+    s3.put("data/", bucket, recursive=True)
+    server = {"endpoint_url": s3.endpoint_url, "allow_http": True, "force_path_style": True}
+    keys = {"access_key_id": "dummy", "secret_access_key": "dummy", "region": "us-east-1"}
+    place = icechunk.s3_storage(bucket=bucket[5:], prefix="repository", **server, **keys)
+    containers.icechunk(analysis, "an", place)
+    for source in (*sources, "an.json", "repository"):
+        result = smoothed(analysis=f"{bucket}/{source}")
+        oracle.assert_close(result.t, oracle.state(analysis.t, increments.t, 0.7), 1e-6)
 
 
 def test_zarr_out_is_unreadable_until_whole_and_can_be_resumed_and_replaced(s3, bucket):

@@ -19,6 +19,9 @@ _POSITION = re.compile(r"\w+_(lat|lon|latitude|longitude)", re.I)
 def places_in(source: Source) -> Places:
     """Empty if the source takes only from the root."""
     places = tuple(name.lstrip("/") for name in source.names)
+    if len({place.endswith("/") for place in places}) > 1:
+        cause = "it names both whole groups and variables"
+        raise InputError(source.label, cause, "Name each variable, as in 'file#group/name'")
     return places if any("/" in place for place in places) else ()
 
 
@@ -36,9 +39,6 @@ def flattened(source: Source) -> Source:
     places = places_in(source)
     names = flat_names(places)
     flat = [names[place] for place in places if place in names]
-    if flat and len(flat) < len(places):
-        cause = "it names both whole groups and variables"
-        raise InputError(source.label, cause, "Name each variable, as in 'file#group/name'")
     own = flat if places else [name.lstrip("/") for name in source.names]
     return source.model_copy(update={"names": tuple(own)})
 
