@@ -14,7 +14,9 @@ from helpers.archives import FINE, days, job, load, refused, run, smoothed
 from helpers.containers import WRITERS
 from resmooth.engine.run import execute
 
-pytestmark = pytest.mark.filterwarnings("ignore::resmooth.ResmoothWarning", "ignore:.*fastparquet")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::resmooth.ResmoothWarning", "ignore:.*(fastparquet|infer_string)"
+)
 MEMORY = "in memory"
 
 

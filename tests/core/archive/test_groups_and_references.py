@@ -125,6 +125,25 @@ def test_templates_and_version_0():
     oracle.assert_close(smoothed(analysis=bare).temp, EXPECTED)
 
 
+def test_references_to_classic_netcdf_keep_its_valid_range():
+    from kerchunk.netCDF3 import NetCDF3ToZarr
+
+    data = ANALYSIS.copy(deep=True)
+    data.temp.attrs["valid_range"] = np.array([-1000, 1000], "i2")
+    data.temp.encoding = {
+        "dtype": "i2",
+        "scale_factor": 0.001,
+        "add_offset": 15,
+        "_FillValue": -9999,
+    }
+    save(data, "an.nc", format="NETCDF3_64BIT", unlimited_dims=["time"])
+    Path("an.json").write_text(json.dumps(NetCDF3ToZarr("an.nc", inline_threshold=0).translate()))
+    save(INCREMENTS, "inc.nc")
+    expected = np.where(np.abs(A - 15) > 1, np.nan, EXPECTED)
+    oracle.assert_close(smoothed(analysis="an.json").temp[-1], expected[-1], 1e-4)
+    oracle.assert_close(load("out.nc").temp, smoothed().temp, 1e-6)
+
+
 def test_references_that_cannot_be_followed():
     refused("`gen`", analysis=references(lambda document: document.update(gen=[{}])))
     pickled = {"temp/.zarray": lambda old: json.loads(old) | {"filters": [{"id": "pickle"}]}}

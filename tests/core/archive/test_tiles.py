@@ -138,6 +138,13 @@ def test_other_models_tiles(cut):
     oracle.assert_close(load(f"out/{name}").temp[..., -4:], EXPECTED[..., 3:])
 
 
+def test_a_date_is_no_tiles_number():
+    save(INCREMENTS, "inc.nc")
+    for t in range(3):
+        save(ANALYSIS.isel(time=t, drop=True), f"an/tile_2020010{t + 1}.nc")
+    oracle.assert_close(smoothed(analysis="an").temp, EXPECTED)
+
+
 def test_roms_partitions_are_refused():
     save(INCREMENTS, "inc.nc")
     for n in range(2):

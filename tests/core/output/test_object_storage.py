@@ -103,8 +103,21 @@ def test_other_containers_in(s3, bucket):
     keys = {"access_key_id": "dummy", "secret_access_key": "dummy", "region": "us-east-1"}
     place = icechunk.s3_storage(bucket=bucket[5:], prefix="repository", **server, **keys)
     containers.icechunk(analysis, "an", place)
-    for source in (*sources, "an.json", "repository"):
-        result = smoothed(analysis=f"{bucket}/{source}")
+    local = icechunk.local_filesystem_storage(containers.icechunk(analysis, "v", virtual="v.bin"))
+    config = icechunk.Repository.fetch_config(local)
+    store = icechunk.s3_store(**server, region="us-east-1")
+    config.set_virtual_chunk_container(icechunk.VirtualChunkContainer(f"{bucket}/", store))
+    (repository := icechunk.Repository.open(local, config)).save_config()
+    s3.pipe(f"{bucket}/v.bin", Path("v.bin").read_bytes())
+    Path("v.bin").unlink()
+    session = repository.writable_session("main")
+    session.store.set_virtual_ref(
+        "t/c/0/0/0", f"{bucket}/v.bin", offset=0, length=analysis.t.nbytes
+    )
+    session.commit("moved to the bucket")
+    remote = [f"{bucket}/{source}" for source in (*sources, "an.json", "repository")]
+    for source in (*remote, "v.icechunk"):
+        result = smoothed(analysis=source)
         oracle.assert_close(result.t, oracle.state(analysis.t, increments.t, 0.7), 1e-6)
 
 

@@ -15,6 +15,7 @@ import re
 from typing import Any
 
 from resmooth import storage
+from resmooth.archive.conventions.decoding import numbers
 from resmooth.archive.formats.opening import optional_library
 from resmooth.archive.formats.zarr_keys import ListedKeys
 from resmooth.errors import InputError, Unavailable
@@ -34,6 +35,16 @@ class References(ListedKeys):
     def refers_to(self) -> list[str]:
         named = {one[0] for one in self.references.values() if isinstance(one, list)}
         return sorted(set(map(self._locate, named)))
+
+    def attributes(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Kerchunk turns classic NetCDF's numbers into text, and a range would then be misread."""
+        attrs = dict(stored)
+        for key in ("valid_range", "valid_min", "valid_max"):
+            if isinstance(text := attrs.get(key), str):
+                kind = int if re.fullmatch(r"[-\d\s\[\]]+", text) else float
+                ends = [kind(one) for one in numbers(text.strip("[]"))]
+                attrs[key] = ends[0] if len(ends) == 1 else ends or text
+        return attrs
 
     def read(self, key: str, start: int | None = None, size: int | None = None) -> bytes | None:
         if (reference := self.references.get(key)) is None:

@@ -30,6 +30,10 @@ class Keys(ABC):
     @abstractmethod
     def names_in(self, group: str) -> Iterable[str]: ...
 
+    def attributes(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """An array's, as its author meant them."""
+        return stored
+
     def refers_to(self) -> list[str]:
         return []
 

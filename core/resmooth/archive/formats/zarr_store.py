@@ -93,6 +93,7 @@ class ZarrStore(Container):
 
     def _variable(self, name: str, array: Any) -> Variable:
         attrs = {key: value for key, value in array.attrs.items() if "_nczarr" not in key}
+        attrs = self.keys.attributes(attrs)
         dims = attrs.pop("_ARRAY_DIMENSIONS", None)
         dims = getattr(array.metadata, "dimension_names", None) or dims or ()
         if len(dims) != array.ndim or None in dims:

@@ -10,6 +10,7 @@ from resmooth.archive.conventions import coordinates
 from resmooth.archive.conventions.decoding import numbers
 from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.grids.grid import read_values
+from resmooth.archive.time.path_dates import dates_in_path
 from resmooth.errors import InputError
 
 FACE = "tile"
@@ -17,7 +18,7 @@ FACE = "tile"
 PLACING_ATTRIBUTE = re.compile(
     r"DOMAIN_\w+|domain_decomposition|NumFilesInSet|[ij]begin|n[ij]|.*_PATCH_(START|END)_\w+"
 )
-_NUMBER_IN_PATH = re.compile(r"(?<![a-z])(?:tile|face|patch|subdomain|rank|proc)[-_.]?(\d+)", re.I)
+_NUMBER_IN_PATH = re.compile(r"(?<![a-z])(?:tile|face|patch|subdomain)[-_.]?(\d+)", re.I)
 _ONE_BY_ONE = "Smooth each tile in a run of its own"
 _COUNTS = ("DOMAIN_number_total", "NumFilesInSet", "NTASKS_TOTAL")
 
@@ -127,7 +128,9 @@ def numbered(entry: Entry) -> tuple[str, int] | None:
     if not (matches := list(re.finditer(pattern, entry.path))):
         return None
     last = int(matches[-1][1])
-    return re.sub(pattern, lambda m: "" if int(m[1]) == last else m[0], entry.path), last
+    rest = re.sub(pattern, lambda m: "~" if int(m[1]) == last else m[0], entry.path)
+    is_a_date = dates_in_path(rest, "standard") != dates_in_path(entry.path, "standard")
+    return None if is_a_date else (rest, last)
 
 
 def by_coordinates(entries: list[Entry]) -> list[Spans]:
