@@ -19,6 +19,8 @@ class Case:
     shape: tuple[int, ...] = ONE_DEGREE
     variables: int = 1
     uncertainty: bool = False
+    drift: int = 0
+    """Points a cycle by which the analysis moves east. Otherwise each cycle is new noise."""
     options: tuple[str, ...] = ()
     rivals: tuple[str, ...] = ("loop",)
 
@@ -45,6 +47,16 @@ CASES = {
     "four-variables": Case("files", DEFLATE, cycles=24, variables=4),
     "uncertainty": Case("files", DEFLATE, cycles=48, uncertainty=True),
     "ten-times-longer": Case("files", DEFLATE, cycles=960, rivals=()),
+    "motion": Case("files", DEFLATE, drift=2, options=("--motion",), rivals=()),
+    "quarter-degree-motion": Case(
+        "files",
+        DEFLATE | {"chunksizes": (1, 1, 1021, 1442)},
+        cycles=6,
+        shape=(75, 1021, 1442),
+        drift=2,
+        options=("--motion", "--memory", "2GB"),
+        rivals=(),
+    ),
     "quarter-degree": Case(
         "files",
         DEFLATE | {"chunksizes": (1, 1, 1021, 1442)},

@@ -39,7 +39,9 @@ def eddies(shape: tuple[int, ...], seed: list[int], size: float) -> np.ndarray:
 
 def cycle(case: Case, source: str, variable: int, number: int) -> np.ndarray:
     mean, spread = SCALES[source]
-    values = mean + spread * eddies(case.shape, [list(SCALES).index(source), variable, number], 4)
+    shift = number * case.drift * (source == "analysis")
+    seed = [list(SCALES).index(source), variable, 0 if shift else number]
+    values = mean + spread * np.roll(eddies(case.shape, seed, 4), shift, -1)
     if len(case.shape) == 3:  # About a third is land, and more of it at depth.
         relief = eddies(case.shape[1:], [9], 12)
         values[relief > np.linspace(0.6, 0.1, case.shape[0])[:, None, None]] = np.nan
@@ -62,7 +64,7 @@ def write(case: Case, source: str, path: Path) -> None:
         path.mkdir()
         for number in range(case.cycles):
             file = path / f"{number:05}.nc"
-            if number < DISTINCT_CYCLES:
+            if number < DISTINCT_CYCLES or case.drift:
                 fields = [cycle(case, source, n, number)[None] for n in range(case.variables)]
                 dataset(case, fields, number).to_netcdf(file, encoding=encoding)
                 continue

@@ -146,6 +146,8 @@ def main() -> None:
     for kernels in () if arguments.cases else ("compiled", "numpy"):
         settings = {"RESMOOTH_KERNELS": kernels, "OPENBLAS_NUM_THREADS": "1"}
         subprocess.run([sys.executable, HERE / "members.py"], env=os.environ | settings, check=True)
+    if not arguments.cases:
+        subprocess.run([sys.executable, HERE / "ensemble.py"], check=True)
     help_seconds = statistics.median(measure([[*RESMOOTH, "--help"]]).seconds for _ in range(9))
     print(f"\n`resmooth --help`: {help_seconds:.2f} s")
 

@@ -7,14 +7,14 @@ from scipy import ndimage
 from helpers.archives import days
 
 
-def drifting(count, members, shape, width=2, north=None, east=None):
+def drifting(count, members, shape, drift=1, north=None, east=None):
     """The analyses and the forecasts."""
     rng, (levels, rows, columns) = np.random.default_rng(0), shape
     noise = rng.standard_normal((count + 1, members + 1, 2 * levels + 1, rows, columns))
-    noise = ndimage.gaussian_filter(noise, width, mode="wrap", axes=(-2, -1))
+    noise = ndimage.gaussian_filter(noise, 2, mode="wrap", axes=(-2, -1))
     analysis, forecast = noise[:, 1:].copy(), noise[:, 1:].copy()
     for t in range(1, count + 1):
-        forecast[t] = 0.9 * np.roll(analysis[t - 1], 1, -1) + 0.3 * noise[t, 1:]
+        forecast[t] = 0.9 * np.roll(analysis[t - 1], drift, -1) + 0.3 * noise[t, 1:]
         analysis[t] = 0.9 * forecast[t] + 0.2 * noise[t, 0]
     longitudes = np.linspace(*east or (10, 9 + columns), columns)
     coords = {

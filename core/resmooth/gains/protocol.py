@@ -187,7 +187,7 @@ class Batch:
     def ahead(self, name: str) -> Array:
         """An array that the gain `looks_ahead` at, one step later; NaN past the end."""
         own = getattr(self, name)
-        last = self.following[name] if self.following else np.full_like(own[:1], np.nan)
+        last = self.following[name]
         return np.concatenate([own[1:], last]) if len(own) > 1 else last
 
 

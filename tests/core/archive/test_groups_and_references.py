@@ -185,3 +185,25 @@ def test_a_folder_gives_other_containers_only_if_it_has_no_netcdf():
     oracle.assert_close(smoothed(analysis="an").temp, EXPECTED)
     save(ANALYSIS + 1, "an/converted/state.nc")
     oracle.assert_close(smoothed(analysis="an").temp, EXPECTED + 1)
+
+
+@pytest.mark.parametrize("key", ["scale_factor", "add_offset", "_FillValue"])
+def test_combined_references_must_decode_as_each_of_their_files_does(key):
+    analysis, increments = pair(3)
+    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 10.0, "_FillValue": -999}
+    save(increments, "inc.nc")
+
+    def combine(middle):
+        whole = containers.references_to(
+            save(analysis, "whole.nc", encoding={"temp": packing | {"chunksizes": (1, 3, 4)}})
+        )
+        for t, own in enumerate((packing, middle, packing)):
+            part = save(analysis.isel(time=[t]), f"part{t}.nc", encoding={"temp": own})
+            whole["refs"][f"temp/{t}.0.0"] = containers.references_to(part)["refs"]["temp/0.0.0"]
+        Path("an.json").write_text(json.dumps(whole))
+
+    combine(packing | {key: 2 * packing[key]})
+    refused("an.json", key, "part1.nc", analysis="an.json")
+    combine(packing)
+    wanted = oracle.state(analysis.temp.round(2), increments.temp, 0.7)
+    oracle.assert_close(smoothed(analysis="an.json").temp, wanted, 1e-6)

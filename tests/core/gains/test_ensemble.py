@@ -101,7 +101,7 @@ def test_any_grid_of_the_same_places_gives_the_same():
         lat, lon = (values.variable for values in xr.broadcast(one.lat, one.lon))
         places = {"north": (lat.dims, lat.values, one.lat.attrs)}
         places["east"] = lon.dims, lon.values - 360, one.lon.attrs
-        return one.drop_vars(["lat", "lon"]).assign_coords(places).rename_dims(lat="y", lon="x")
+        return one.drop_vars(["lat", "lon"]).assign_coords(places).rename(lat="y", lon="x")
 
     for change in (mesh, curvilinear):
         ours = resmooth.smooth(change(pair[0]), forecast=change(pair[1]), **options).temp
@@ -144,10 +144,10 @@ def test_a_hole_passes_nothing_on():
     assert (abs(ours).max(("depth", "lat", "lon")) > 1e-9).values.tolist() == [1, 1, 0, 1, 0]
 
 
-def test_the_estimate_follows_the_members_scale_and_can_be_given_back():
+def test_the_estimate_spans_a_cycles_drift_and_can_be_given_back():
     found = []
-    for width in (1, 3):
-        saved(4, 16, (1, 30, 40), width=width)
+    for drift in (1, 3):
+        saved(4, 16, (1, 30, 40), drift=drift)
         summary = run(**SOURCES | {"gain": "auto"}, overwrite=True)
         found.append(summary.variables["temp"].estimates["localisation_km"])
         assert (summary.gain, summary.warnings) == ("ensemble", [])

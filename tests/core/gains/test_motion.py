@@ -127,10 +127,9 @@ def test_nothing_crosses_land_however_thin(land, slant):
     a[:, beyond == 0], i[:, beyond == 0] = land, land
     before = found(a, i)
     assert miss(before, wanted, np.s_[..., 2:10]) < 0.3
-    # So small a change leaves the motion as it was, in float32.
-    i[:, beyond > 0] += 1e-11
-    leaked = found(a, i) - before
-    assert np.abs(leaked[:, beyond > 0]).max() > 1e-11 and not leaked[:, beyond < 0].any()
+    gamma = save(field(np.where(beyond > 0, 0.2, GAMMA) + np.zeros(a.shape)), "gamma.nc")
+    leaked = found(a, i, gamma=gamma) - before
+    assert leaked[:, beyond > 0].any() and not leaked[:, beyond < 0].any()
     assert np.array_equal(np.isnan(before), np.isnan(a))
 
 
@@ -284,7 +283,7 @@ def test_refusals():
     cells |= {"lon": ("cell", np.arange(40.0), {"units": "degrees_east"}), "time": days(5)}
     mesh = [xr.Dataset({"temp": (("time", "cell"), one[:, 0])}, cells) for one in (a, i, 1 + 0 * a)]
     save_pair(*mesh[:2])
-    spreads = dict.fromkeys(("analysis_sd", "forecast_sd"), save(mesh[2], "sd.nc"))
+    spreads = {key: save(mesh[2], f"{key}.nc") for key in ("analysis_sd", "forecast_sd")}
     refused("an.nc", "unstructured", "--motion", motion=True)
     refused("lag", motion=True, lag=2)
     refused("no motion", forecast="inc.nc", gain="members", motion=True)

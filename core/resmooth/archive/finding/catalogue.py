@@ -13,6 +13,7 @@ import numpy as np
 from resmooth import limits, storage
 from resmooth.archive.conventions import coordinates
 from resmooth.archive.finding.groups import Places, flat_header
+from resmooth.archive.formats.combined_references import require_same_decoding
 from resmooth.archive.formats.container import Container, Header, Variable
 from resmooth.archive.formats.opening import format_of, is_store, open_container, reading
 from resmooth.errors import InputError, Unavailable
@@ -119,6 +120,10 @@ class Catalogue:
             with closing(open_container(path, label, zarr=zarr, memo=memo)) as container:
                 referred = tuple(self._referred(one, label) for one in container.refers_to())
                 contents = self._contents(container, places)
+                paths = [one.path for one in referred]
+                require_same_decoding(
+                    label, contents[0].variables, paths, self.admit or (lambda _: None)
+                )
                 within = frozenset(f"{inner}/{one}".rpartition("/")[0] for one in places or [""])
                 shared = self._share(within, within)
                 return Entry(

@@ -114,7 +114,9 @@ class BlockReader:
         stop = batch.steps.stop
         if self.archive.gain.looks_ahead and not self.following and stop < len(self.timeline.ticks):
             self.following = first_step(self.read(slice(stop, stop + 1), None))
-        batch.following, self.following = self.following, first_step(batch)
+        own = first_step(batch)
+        batch.following = self.following or {key: np.full_like(own[key], np.nan) for key in own}
+        self.following = own
         return batch
 
     def bias_terms(self, steps: slice) -> np.ndarray:

@@ -95,10 +95,10 @@ class Ensemble(MemberGain):
 
     @classmethod
     def objection(cls, options: Any, given: Collection[str]) -> str | None:
-        if {"patch", "periodic", "damping", "ridge"}.intersection(given) and options.gain == "auto":
-            own = {"localisation", "vertical_taper", "groups"}.intersection(given)
-            if not own or {"patch", "periodic", "damping"}.intersection(given):
-                return "patch, periodic and damping go with gain: members"
+        own = {"localisation", "vertical_taper", "groups"}.intersection(given)
+        theirs = {"patch", "periodic", "damping", *["ridge"] * (not own)}.intersection(given)
+        if theirs and options.gain == "auto":
+            return f"{min(theirs)} goes with gain: members, and {min(own, default='this')} does not"
         return super().objection(options, given)
 
     @classmethod

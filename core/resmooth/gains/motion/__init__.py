@@ -62,7 +62,7 @@ class Motion:
 
     @property
     def bytes_a_point(self) -> int:
-        return 4 + 8 * self.basis.shape[1] + (12 if len(self.surface.axes) > 1 else 36)
+        return 4 + 8 * self.basis.shape[1] + (14 if len(self.surface.axes) > 1 else 40)
 
     def start(self, block: Block) -> list[Array]:
         """The next forecast, the running means of both sides of a pair, and the fits."""

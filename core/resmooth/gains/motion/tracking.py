@@ -20,7 +20,7 @@ _FURTHEST = 30
 """In points. The kernel takes up to twice that, for a long cycle."""
 _BETTER, _BETTER_OVER_A_PLANE, _BETTER_START = 0.9, 0.99, 0.7
 """How much of what the rival leaves unexplained a displacement may leave."""
-_COARSEST_SIDE, _MOST_HALVINGS = 10, 3
+_COARSEST_SIDE, _MOST_HALVINGS = 5, 3
 _SHIFT, _FIT, _EVIDENCE = np.s_[:, :2], np.s_[:, 2:7], np.s_[:, 7:]
 
 
@@ -28,7 +28,7 @@ def empty_fits(count: int, rows: int, columns: int) -> Iterator[Array]:
     """What is kept from pair to pair, for each grid from the finest."""
     for _ in range(_MOST_HALVINGS + 1):
         rows, columns = (rows + 1) // 2, (columns + 1) // 2
-        yield np.zeros((count, 9, rows, columns), np.float32)
+        yield np.zeros((count, 10, rows, columns), np.float32)
         if min(columns, rows if rows > 1 else columns) < _COARSEST_SIDE:
             return
 
@@ -57,7 +57,7 @@ def displacement(
             offered = products(offer)
             rival = _unexplained(offered, periodic)
             taken = differs & (
-                rival[:, :1] * evidence[:, 1:] < _BETTER_START * evidence[:, :1] * rival[:, 1:]
+                rival[:, :1] * evidence[:, 1:2] < _BETTER_START * evidence[:, :1] * rival[:, 1:2]
             )
             for ours, theirs in ((shift, offer), (found, offered), (evidence, rival)):
                 np.copyto(ours, theirs, where=taken)
@@ -71,20 +71,25 @@ def displacement(
     fit[_FIT] = _FIT_MEMORY * fit[_FIT] + own
     shift += _solved(fit[_FIT], fit[:, 5:7] - _times(fit[_FIT], shift)).clip(-1, 1)
     shift.clip(-_FURTHEST, _FURTHEST, out=shift)
-    moving, standing = fit[:, 7:8], fit[:, 8:]
+    moving, standing = fit[:, 7:8], fit[:, 8:9]
     totals = fit[_EVIDENCE].sum(axis=(2, 3), keepdims=True, dtype=float)
-    helps = (moving < _BETTER * standing) & (totals[:, :1] < _BETTER_OVER_A_PLANE * totals[:, 1:])
+    helps = (moving < _BETTER * standing) & (totals[:, 2:] < _BETTER_OVER_A_PLANE * totals[:, 1:2])
     return on_points(shift * helps)
 
 
 def _unexplained(products: Array, periodic: bool) -> Array:
     """What is left of Y by a regression on the moved X, and by one on X in place.
 
-    Unlike plain differences, these do not reward the blur of interpolation or a change in size.
+    Unlike plain differences, these do not reward a change in size. Last comes the first again, with
+    no reward for the noise that interpolation blurs away.
     """
     sums = _blurred(_blurred(products[:, 5:], periodic), periodic)
     explained = sums[:, 1::2].clip(0) ** 2 / (sums[:, 2::2] + 1e-20)
-    return np.asarray(1.0001 * sums[:, :1] - explained)
+    moved, still = (products[:, k].sum(axis=(1, 2), dtype=float) + 1e-20 for k in (7, 9))
+    kept = np.minimum(moved / still, 1).astype(np.float32)[:, None, None, None]
+    return np.asarray(
+        1.0001 * sums[:, :1] - np.concatenate([explained, kept * explained[:, :1]], 1)
+    )
 
 
 def _times(matrix: Array, vector: Array) -> Array:
