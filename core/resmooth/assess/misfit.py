@@ -15,6 +15,7 @@ from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.errors import InputError, listing
 from resmooth.job.evidence import Evidence
 from resmooth.job.model import Job
+from resmooth.kernels.portable import turned
 from resmooth.observations.locating import stencils
 from resmooth.observations.sample import independent_sample
 from resmooth.observations.stream import ASSIMILATED, Located
@@ -154,6 +155,8 @@ class GriddedBlock:
         reference = self.source.masked("reference", steps)
         self.source.checks.check("reference", steps, reference)
         data = self.select(reference.array)
+        if wrap := self.scorer.field.wrap:
+            data = analysis + turned(data - analysis, *wrap)
         levels = np.broadcast_to(self.levels, self.source.block.shape).reshape(-1)
         cells = levels * STRETCHES + self.scorer.stretch[steps, None]
         self.misfits.add(cells, data, increments, estimates, ~np.isnan(data + analysis))
@@ -228,6 +231,13 @@ def open_with_evidence(
             "Name its variables after the path, as in 'truth.nc#temp,salt'",
         )
     matched |= independent_sample(archive, files) if files else {}
+    for number, points in matched.items():
+        if points and archive.fields[number].wrap:
+            raise InputError(
+                files[0].label,
+                f"'{archive.fields[number].name}' is a direction, and cannot be interpolated",
+                "Give a field on its grid with --reference, or name the other variables",
+            )
     steps = len(archive.timeline.ticks)
     return archive, {
         n: Scorer(archive.fields[n], steps, estimates, own) for n, own in matched.items()

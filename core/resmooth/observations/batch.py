@@ -72,18 +72,20 @@ class Batch:
     """Practical salinity at the same points, read only if a conversion needs it."""
 
     def take(self, rows: np.ndarray) -> "Batch":
-        def part(value: Any) -> Any:
-            if isinstance(value, Coordinate):
-                return replace(value, values=value.values[rows])
-            if isinstance(value, dict):
-                return {key: part(one) for key, one in value.items()}
-            if isinstance(value, list):
-                return [part(one) for one in value]
-            if callable(value):
-                return lambda: value()[rows]
-            return value[rows] if isinstance(value, np.ndarray) else value
+        return Batch(**_part(vars(self), rows))
 
-        return Batch(**part(vars(self)))
+
+def _part(value: Any, rows: np.ndarray) -> Any:
+    """Not a closure: one that calls itself is a cycle, and would keep `rows` for long after."""
+    if isinstance(value, Coordinate):
+        return replace(value, values=value.values[rows])
+    if isinstance(value, dict):
+        return {key: _part(one, rows) for key, one in value.items()}
+    if isinstance(value, list):
+        return [_part(one, rows) for one in value]
+    if callable(value):
+        return lambda: value()[rows]
+    return value[rows] if isinstance(value, np.ndarray) else value
 
 
 @dataclass(frozen=True)

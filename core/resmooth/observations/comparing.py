@@ -4,6 +4,7 @@ import numpy as np
 
 from resmooth.archive.archive import Field
 from resmooth.archive.conventions import units
+from resmooth.archive.conventions.quantities import names_of
 from resmooth.errors import InputError
 from resmooth.observations.batch import Batch
 from resmooth.observations.matching import field_kinds
@@ -22,13 +23,14 @@ class Comparison:
     def __init__(self, field: Field, units: str | None, is_curved: bool) -> None:
         variable = field.analysis.first_view.variable
         self.name, self.units = field.name, units or variable.text("units")
+        self.about = names_of(variable)
         self.kinds, self.variety = field_kinds(field), variety_of(variable)
         described = f"{variable.text('standard_name')} {variable.text('long_name')}"
         self.follows_grid = is_curved and not any(w in described for w in ("eastw", "northw"))
 
     def conversion(self, batch: Batch, given: str, label: str) -> tuple[float, float]:
         try:
-            return units.conversion(given, self.units, "state")
+            return units.conversion(given, self.units, "state", self.about)
         except ValueError as error:
             raise InputError(
                 label,

@@ -109,6 +109,22 @@ def test_directions_wrap(low, turn, attrs):
     oracle.assert_close(lazy, expected, 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore::resmooth.ResmoothWarning")
+def test_tune_and_the_report_measure_directions_the_shorter_way_round():
+    analysis, forecast, turns = angles(units="degree_true")
+    change = oracle.correction(turns, 0.5)
+    truth = analysis.copy(data={"temp": (analysis.temp.values + change) % 360})
+    sources = {"analysis": save(analysis, "an.nc"), "forecast": save(forecast, "fc.nc")}
+    evidence = resmooth.Evidence(reference=save(truth, "truth.nc"))
+    assert resmooth.tune(resmooth.Job(**sources), evidence).job.gamma == {"temp": 0.5}
+    figures = resmooth.report(run(**sources, gamma=0.5).output, "r.html", evidence).variables
+    assert figures["temp"]["rms_correction"] == pytest.approx(np.sqrt(np.mean(change**2)))
+    assert figures["temp"]["scores"][0]["reduction"] == pytest.approx(1)
+    truth.to_dataframe().to_csv("points.csv")
+    with pytest.raises(resmooth.InputError, match="is a direction"):
+        resmooth.tune(resmooth.Job(**sources), resmooth.Evidence(observations="points.csv"))
+
+
 def test_an_angle_that_may_not_be_a_direction():
     analysis, forecast, turns = angles(units="degrees")
     save(analysis, "an.nc"), save(forecast, "fc.nc")

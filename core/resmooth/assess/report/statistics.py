@@ -11,6 +11,7 @@ from resmooth.archive.grids.grid import Grid
 from resmooth.assess.misfit import Scorer
 from resmooth.engine.sweep.block_reader import BlockReader
 from resmooth.gains.protocol import Batch
+from resmooth.kernels.portable import turned
 
 SUMS = (
     "count",
@@ -92,6 +93,8 @@ class BlockStatistics:
         assert batch.analysis is not None
         analysis, increments = batch.analysis.astype(float), batch.increments.astype(float)
         smoothed = self.source.masked("smoothed", steps).array.astype(float)
+        if wrap := self.source.field.wrap:
+            smoothed = analysis + turned(smoothed - analysis, *wrap)
         correction = smoothed - analysis
         valid = ~np.isnan(correction)
         # What is added at t+1 beyond the forecast from t, if the correction at t simply persists.

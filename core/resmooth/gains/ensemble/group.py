@@ -73,15 +73,15 @@ class Group:
         # Levels of another count cannot be matched by number, so they see the whole column.
         self.has_column = self.bands > 1 and not all(map(self.is_banded, placed))
         self.spacing = self.closest = self.least_estimate = 0.0
-        self.area = 0.0
         self._centres: dict[float, Centres] = {}
         if grids := [one.places() for one in placed.values() if one.positions]:
             spacings = list(map(spacing_km, grids))
             self.spacing = max(spacings)
-            self.area = max(len(one) * side**2 for one, side in zip(grids, spacings, strict=True))
+            area = max(len(one) * side**2 for one, side in zip(grids, spacings, strict=True))
             # A small grid can afford a centre for each point.
             self.closest = self.spacing * np.clip(math.sqrt(max(map(len, grids)) / 4000), 1, 2.5)
-            self.least_estimate = max(self.closest, 2 * math.sqrt(self.area / _MOST_CENTRES))
+            least = max(self.closest, 2 * math.sqrt(area / _MOST_CENTRES))
+            self.least_estimate = float(f"{least:.2g}")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_centres": {}}

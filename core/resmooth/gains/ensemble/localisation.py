@@ -19,7 +19,7 @@ _WIDTHS = 0.5 * np.sqrt(2) ** np.arange(14)
 _MULTIPLE = 2.5
 """Corrections are smoother than members' departures, and so are best regressed over more."""
 _PLACES, _PAIRS, _LEVELS, _POINTS = 64, 3, 4, 500
-_RIDGE = 0.05
+_RIDGE, _WIDEST_KM = 0.05, 10_000
 
 
 class Sample:
@@ -58,7 +58,7 @@ class Sample:
             octaves = 0.25 * (before - after) / max(before - 2 * least + after, 1e-300)
         found = _MULTIPLE * self.group.spacing * _WIDTHS[best] * 2**octaves
         is_shown = bool(errors[best] < np.einsum("tpmm->", targets))
-        return float(f"{max(found, self.group.least_estimate):.2g}"), is_shown
+        return float(f"{min(max(found, self.group.least_estimate), _WIDEST_KM):.2g}"), is_shown
 
 
 class MemberSums:
@@ -93,6 +93,7 @@ class MemberSums:
     def _around(self) -> dict[tuple[int, int], tuple[Array, Array]]:
         """By place and row, the points that count and their taper. Wide rows take only some."""
         places, spacing = self.placed.places(self.block), self.sample.group.spacing
+        # A hash of each position, so that the cut into blocks has no say in which are taken.
         draws = np.abs(np.sin(places @ [12989.8, 78233.0, 37719.0]) * 43758.5453) % 1
         around = {}
         for row, width in enumerate([0.7, *_WIDTHS]):
