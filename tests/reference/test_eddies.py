@@ -63,6 +63,7 @@ def test_packing_loses_nothing(ocean):
     np.testing.assert_allclose(model.unpacked(model.packed(state)), state, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_filter_beats_a_free_run_from_its_own_start(twin):
     model, state = twin.channel, twin.channel.spun_up(40, np.random.default_rng(0))
     free = []

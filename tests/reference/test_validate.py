@@ -32,6 +32,7 @@ def command(*arguments):
 
 
 @pytest.mark.parametrize("name", FIGURES)
+@pytest.mark.slow
 def test_quick_experiment_is_within_its_bands_and_draws(name, tmp_path):
     result = command(name, "--quick", "--json", "--figures", tmp_path)
     assert result.exit_code == 0, result.stderr

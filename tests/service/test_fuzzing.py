@@ -3,6 +3,8 @@
 import os
 import subprocess
 
+import pytest
+
 from service.rig.archives import JOB
 from service.rig.programs import clean_environment
 from service.rig.service import Deployment
@@ -19,6 +21,7 @@ values = ["smooth", "inspect", "validate"]
 """
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(data, tmp_path):
     """FUZZ_EXAMPLES makes it longer, and adds the phases that take minutes."""
     examples = os.environ.get("FUZZ_EXAMPLES")

@@ -65,6 +65,7 @@ def press(page, name):
     return pytest.fail(f"Tab does not reach {name}")
 
 
+@pytest.mark.slow
 def test_a_job_by_keyboard_alone(page, service, user):
     sign_in(page, service, "wrong")
     expect(page.locator("#sign-in-error")).to_contain_text("unknown or was revoked")
@@ -103,6 +104,7 @@ def test_a_job_by_keyboard_alone(page, service, user):
     assert page.evaluate("sessionStorage.length") == 0
 
 
+@pytest.mark.slow
 def test_cancelling_and_errors_on_a_narrow_screen(page, service, user, held, short):
     save(INCREMENTS.isel(lon=[0]), service.data / "odd" / f"{MARKUP}.nc")
     user.wait(user.submit(JOB | {"increments": f"odd/{MARKUP}.nc"}), "failed")

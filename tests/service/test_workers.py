@@ -40,6 +40,7 @@ def test_dismissal_stops_the_child_and_frees_the_disk(service, user, held, short
     assert user.status(job)["status"] == "dismissed"
 
 
+@pytest.mark.slow
 def test_sigterm_hands_back_and_a_killed_workers_job_is_resumed(pool, held, long, request):
     user, first = pool.user(), pool.worker()
     request.addfinalizer(first.close)
@@ -62,6 +63,7 @@ def test_sigterm_hands_back_and_a_killed_workers_job_is_resumed(pool, held, long
     assert sum("stopped answering" in line for line in user.log(job)) == 1
 
 
+@pytest.mark.slow
 def test_a_worker_that_lost_its_lease_neither_writes_nor_publishes(pool, held, short):
     user = pool.user()
     with closing(pool.worker(lease="2s")) as frozen:
@@ -96,6 +98,7 @@ def test_a_crash_is_retried_a_bounded_number_of_times(pool, held, short):
         wait_until(lambda: not pool.files_of(job).exists(), "the folder to go")
 
 
+@pytest.mark.slow
 def test_an_archive_that_changed_between_attempts_is_smoothed_afresh(pool, held, long):
     user = pool.user()
     with closing(pool.worker()) as worker:
@@ -128,6 +131,7 @@ def test_a_result_that_was_never_recorded_keeps_its_summary(service, user, summa
     ("limit", "failure"),
     [({"time_limit": "500ms"}, "time-limit"), ({"max_memory": "10MB"}, "memory-limit")],
 )
+@pytest.mark.slow
 def test_limits_end_a_job(pool, held, short, limit, failure):
     user = pool.user()
     held.hold(pool.state)

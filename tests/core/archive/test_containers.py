@@ -94,6 +94,7 @@ def client():
 
 
 @pytest.mark.parametrize("kind", [*WRITERS, MEMORY])
+@pytest.mark.slow
 def test_a_worker_in_another_process_and_folder(kind, client):
     if kind == MEMORY:
         lazy = resmooth.smooth(ANALYSIS.chunk(time=1), forecast=FORECAST.chunk(time=2), gamma=0.7)

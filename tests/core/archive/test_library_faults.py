@@ -270,6 +270,7 @@ def test_both_hdf5_libraries_in_either_order(order):
     oracle.assert_close(load("out.nc").temp, oracle.state(analysis.temp, increments.temp, 0.7))
 
 
+@pytest.mark.slow
 def test_more_files_than_descriptors():
     analysis, increments = pair(80, (2,))
     sources = [

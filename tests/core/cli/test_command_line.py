@@ -128,6 +128,7 @@ def test_inspect_explains_and_writes_nothing():
     assert sorted(os.listdir()) == ["an", "inc.nc"]
 
 
+@pytest.mark.slow
 def test_the_demo_gains_repeats_and_conforms_to_cf():
     from compliance_checker.runner import CheckSuite, ComplianceChecker
 

@@ -204,6 +204,7 @@ def test_the_kernels_agree_with_their_twins(carried):
 
 
 @needs_real_data
+@pytest.mark.slow
 def test_darts_atmosphere():
     folder = REAL_DATA / "dart_bgrid"
     sources = {role: folder / f"{role}_members.nc" for role in ("analysis", "forecast")}

@@ -245,6 +245,7 @@ def test_changed_observations_cannot_be_resumed():
 
 
 @pytest.mark.parametrize("name", ARCHIVES)
+@pytest.mark.slow
 def test_no_level_of_any_twin_comes_to_harm(name):
     make, options = ARCHIVES[name]
     datasets = make(150, np.random.default_rng(7))

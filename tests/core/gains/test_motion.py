@@ -316,6 +316,7 @@ def test_the_kernels_agree_with_their_twins_and_with_scipy(dtype, is_cubic):
 
 
 @needs_real_data
+@pytest.mark.slow
 def test_darts_atmosphere():
     folder = REAL_DATA / "dart_bgrid"
     sources = {role: folder / f"{role}_mean.nc" for role in ("analysis", "forecast")}

@@ -5,6 +5,7 @@ regression on the other members. L is a multiple of the half-width that does tha
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -99,11 +100,14 @@ class MemberSums:
         for row, width in enumerate([0.7, *_WIDTHS]):
             drawn = np.flatnonzero(draws < _POINTS / (math.pi * (2 * width) ** 2))
             likeness = self.sample.places @ places[drawn].T
-            for place, own in enumerate(likeness):
-                if (near := own > 1 - chord(2 * width * spacing) ** 2 / 2).any():
-                    km = arc_km(np.sqrt((2 - 2 * own[near]).clip(0)))
-                    taper = gaspari_cohn(km / (width * spacing))
-                    around[place, row] = drawn[near], taper
+            place, near = np.nonzero(likeness > 1 - chord(2 * width * spacing) ** 2 / 2)
+            km = arc_km(np.sqrt((2 - 2 * likeness[place, near]).clip(0)))
+            taper, edges = (
+                gaspari_cohn(km / (width * spacing)),
+                np.diff(place, prepend=-1, append=-1),
+            )
+            for start, stop in pairwise(np.flatnonzero(edges)):
+                around[int(place[start]), row] = drawn[near[start:stop]], taper[start:stop]
         return around
 
     def sums(self) -> Array:
