@@ -32,6 +32,8 @@ from resmooth.engine.run import execute
 from resmooth.validation.gains.basin import Basin
 from resmooth.validation.gains.fixed_b import write
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client():
@@ -70,7 +72,6 @@ def test_the_same_values_as_a_local_run(client, output, block_values, lag):
         oracle.assert_close(load(output)[name], load("local.nc")[name].values)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("output", OUTPUTS)
 def test_a_worker_killed_midway(client, output):
     analysis, increments = pair(48, (2, 30, 40), dtype="f4")

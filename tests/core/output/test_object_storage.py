@@ -28,6 +28,8 @@ from resmooth import InputError, storage
 from resmooth.engine.planning.layout import Sizes
 from resmooth.engine.run import execute
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def s3():
