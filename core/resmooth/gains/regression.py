@@ -9,6 +9,7 @@ import numpy as np
 
 from resmooth import kernels
 from resmooth.gains.protocol import Array, Mapper
+from resmooth.kernels.sideways import departures
 
 NO_SPREAD = 2e-7
 """A spread below this share of the mean is float32's rounding."""
@@ -48,12 +49,8 @@ def _patch(radius: int, reach: tuple[int, int]) -> tuple[np.ndarray, Array]:
 
 def _anomalies(members: Array) -> tuple[Array, Array]:
     """Departures from the mean, and their length; both zero where any is missing or all agree."""
-    mean = members.mean(axis=0, dtype=np.float64)
-    anomalies = members - mean
-    length = np.sqrt(np.einsum("m...,m...->...", anomalies, anomalies))
-    usable = length > NO_SPREAD * np.sqrt(len(members)) * np.abs(mean)
-    np.copyto(anomalies, 0, where=~usable)
-    return anomalies, np.where(usable, length, 0)
+    anomalies, squares = departures(members, NO_SPREAD)
+    return anomalies, np.sqrt(squares)
 
 
 def _standardised(forecast: Array, carry: Array) -> tuple[Array, Array]:

@@ -87,7 +87,8 @@ def departures(members: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarra
     apart = members - mean
     squares = np.einsum("m...,m...->...", apart, apart)
     usable = squares > least**2 * len(members) * mean**2
-    return np.where(usable, apart, 0), np.where(usable, squares, 0)
+    np.copyto(apart, 0, where=~usable)
+    return apart, np.where(usable, squares, 0)
 
 
 def transform(

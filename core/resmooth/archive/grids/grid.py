@@ -10,6 +10,7 @@ from resmooth.archive.conventions.decoding import Decoder, as_strings
 from resmooth.archive.finding.catalogue import Entry
 from resmooth.archive.formats.container import Container, Shape, Variable
 from resmooth.errors import InputError, listing
+from resmooth.gains.sphere import on_sphere
 
 _COMPARED_PER_AXIS = 256
 
@@ -198,13 +199,3 @@ def displacement(ours: tuple[np.ndarray, ...], theirs: tuple[np.ndarray, ...]) -
             )
             cell = np.fmax(cell, np.nanmedian(steps) if np.isfinite(steps).any() else 0)
     return float(np.fmax.reduce(np.linalg.norm(here - there, axis=0) / cell, None, initial=0))
-
-
-def on_sphere(latitude: np.ndarray, longitude: np.ndarray, *, strict: bool = False) -> np.ndarray:
-    """Unit vectors. With `strict`, the positions are known not to be placeholders."""
-    # NEMO leaves 0 or -1 in both where a subdomain was all land and never computed.
-    placeholder = (latitude == longitude) & np.isin(latitude, () if strict else (0, -1))
-    unwritten = placeholder | ~(np.abs(latitude) <= 90.001)
-    phi = np.radians(np.where(unwritten, np.nan, latitude), dtype=float)
-    lam = np.radians(np.where(np.isfinite(longitude), longitude, np.nan), dtype=float)
-    return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])

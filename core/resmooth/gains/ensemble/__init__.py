@@ -108,10 +108,8 @@ class Ensemble(MemberGain):
         if _half_width(options) == math.inf:
             return None
         for variable, grid in zip(variables, grids, strict=True):
-            known = grid.positions and np.isfinite(
-                unit_vectors(*np.broadcast_arrays(*grid.positions))
-            )
-            places = 0 if known is None else np.sum(known) // 3
+            known = unit_vectors(*np.broadcast_arrays(*grid.positions)) if grid.positions else None
+            places = 0 if known is None else np.isfinite(known[..., 0]).sum()
             if places < (1 if options.localisation else _FEWEST_PLACES):
                 lacks = "too few places" if places else "no latitudes and longitudes"
                 return (

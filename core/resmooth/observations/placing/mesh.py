@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from resmooth.archive.grids.grid import on_sphere
+from resmooth.gains.sphere import on_sphere
 
 _PIECE = 16384
 """Points at a time, so that the working arrays stay in the cache."""
