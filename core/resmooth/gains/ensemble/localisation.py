@@ -95,7 +95,7 @@ class MemberSums:
         """By place and row, the points that count and their taper. Wide rows take only some."""
         places, spacing = self.placed.places(self.block), self.sample.group.spacing
         # A hash of each position, so that the cut into blocks has no say in which are taken.
-        draws = np.abs(np.sin(places @ [12989.8, 78233.0, 37719.0]) * 43758.5453) % 1
+        draws = places @ (1e7 * np.sqrt([2, 3, 5])) % 1
         around = {}
         for row, width in enumerate([0.7, *_WIDTHS]):
             drawn = np.flatnonzero(draws < _POINTS / (math.pi * (2 * width) ** 2))
